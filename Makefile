@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	$(BIN)/pyomo-rto demo
+
+test: .venv/installed
+	$(BIN)/python -m pytest -n auto
+
+# mypy cannot follow package_dir, so it reads an installed copy.
+lint: .venv/installed
+	$(BIN)/python -m pip install --quiet mypy ruff
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build
+	$(BIN)/python -m pip install --quiet --no-deps --target build/stage .
+	cd build/stage && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p pyomo_rto
+
+.venv/installed: setup.cfg
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	touch $@

@@ -1,0 +1,242 @@
+"""Keep a Pyomo model and its compiled form in step."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core import Constraint, Objective, Suffix
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.solvers import diagnose
+from pyomo_rto.solvers.layout import Layout, Row
+from pyomo_rto.solvers.nlp import Outcome, Point
+from pyomo_rto.solvers.translate import Translator, values_of
+from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
+
+_LAYOUTS_KEPT = 8
+_SLOT = "_rto_compiled"
+_IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
+
+
+class Solved(NamedTuple):
+    """A solution, with the numbers of the problem that it solves."""
+
+    layout: Layout
+    point: Point
+    p: np.ndarray
+
+
+class _Holder:
+    """Lets the compiled form live and die with its model, and stay out of copies and pickles."""
+
+    __slots__ = ("compiled",)
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        self.compiled = compiled
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(None), ()
+
+
+def load_values(variables: Sequence[Any], numbers: Sequence[float | None]) -> None:
+    """Give values to Vars as a solver does: unchecked, and marking all other Vars as stale."""
+    StaleFlagManager.mark_all_as_stale()
+    flag = StaleFlagManager.get_flag(0)
+    deque(map(setattr, variables, repeat("_value"), numbers), maxlen=0)
+    deque(map(setattr, variables, repeat("_stale"), repeat(flag)), maxlen=0)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+class CompiledModel:
+    """The compiled form of a Pyomo block.
+
+    Each expression is translated once. Each combination of active rows and fixed Vars gets a
+    ``Layout``, and the last few are kept, so swapping between estimation and optimisation
+    compiles nothing after the first swap.
+
+    Attributes
+    ----------
+    compilations : int
+        How many layouts have been compiled.
+    solved : Solved or None
+        The solution of the last solve, if it succeeded.
+    imports : dict
+        The suffixes that ask for multipliers, by name.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.compilations = 0
+        self.solved: Solved | None = None
+        self.imports: dict[str, Any] = {}
+        self._watch: StructureWatch | None = None
+        self._forget()
+
+    @classmethod
+    def of(cls, model: Any) -> CompiledModel:
+        """Return the compiled form that belongs to ``model``, making it on first use."""
+        holder = model.__dict__.get(_SLOT)
+        if holder is None or holder.compiled.model is not model:
+            holder = model.__dict__[_SLOT] = _Holder(cls(model))
+        return holder.compiled
+
+    def _forget(self) -> None:
+        self._translator = Translator()
+        self._rows: dict[int, Row] = {}
+        self._layouts: dict[Any, Layout] = {}
+        self._left = np.zeros(0)  # the leaves' values as the last good solve left them
+
+    def layout(self) -> Layout:
+        """Return the layout of the model as it is now."""
+        if self._translator.outdated():
+            self._watch = None
+            self._forget()
+        if self._watch is None or self._watch.changed():
+            self._watch = None
+            self._read_structure()
+            self._choose_layout()
+            self._watch = StructureWatch(self.model)
+        elif self._fixed.changed():
+            self._choose_layout()
+        return self._layout
+
+    def _read_structure(self) -> None:
+        model = self.model
+        refuse_unknown_components(model)
+        objectives = list(model.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            names = listed(f"'{objective.name}'" for objective in objectives)
+            raise ModelError(f"There are several active objectives: {names}. Keep one active.")
+        if any(
+            row.component.parent_block() is None or row.component.expr is not row.source
+            for row in self._rows.values()
+        ):
+            self._forget()
+        self._active = [self._row(c) for c in model.component_data_objects(Constraint, active=True)]
+        self._objective = self._row(objectives[0]) if objectives else None
+        self._sense = int(objectives[0].sense) if objectives else 1
+        suffixes = {name: model.component(name) for name in _IMPORTS}
+        self.imports = {
+            name: suffix
+            for name, suffix in suffixes.items()
+            if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
+        }
+
+    def _row(self, component: Any) -> Row:
+        row = self._rows.get(id(component))
+        if row is None:
+            source = component.expr
+            if source is None:
+                raise ModelError(f"'{component.name}' has no expression.")
+            if component.ctype is Objective:
+                row = Row(component, source, self._translator(source, component))
+            else:
+                lower, body, upper = component.to_bounded_expression()
+                row = Row(component, source, self._translator(body, component), lower, upper)
+            self._rows[id(component)] = row
+        return row
+
+    def _choose_layout(self) -> None:
+        variables = [leaf for leaf in self._translator.leaves if leaf.is_variable_type()]
+        fixed = tuple(i for i, var in enumerate(variables) if var.fixed)
+        key = (tuple(map(id, self._active)), id(self._objective), self._sense, fixed)
+        layout = self._layouts.pop(key, None)
+        if layout is None:
+            layout = Layout(self._translator, self._active, self._objective, self._sense)
+            self.compilations += 1
+        self._layouts[key] = layout
+        if len(self._layouts) > _LAYOUTS_KEPT:
+            del self._layouts[next(iter(self._layouts))]
+        layout.read_scaling(self.model)
+        self._layout, self._fixed = layout, Snapshot(variables, "_fixed")
+
+    def solve(self, options: Mapping[str, Any], *, load: bool = True) -> Outcome:
+        """Solve the model as it is now, and load the solution if there is one."""
+        self.solved = None
+        layout = self.layout()
+        values = values_of(self._translator.leaves)
+        x, p = values[layout.free], values[layout.given]
+        if np.isnan(p).any():
+            raise _no_value(layout, p)
+        lower, upper = layout.bounds()
+        last = layout.last
+        if values.size != self._left.size or (x != self._left[layout.free]).any():
+            last = None  # the user has chosen where to start
+            x = _complete_start(x, lower[: x.size], upper[: x.size])
+        if layout.constant.size:
+            if failure := diagnose.constant_rows(layout, p, lower, upper, x):
+                return failure
+            lower, upper = lower.copy(), upper.copy()
+            lower[x.size + layout.constant], upper[x.size + layout.constant] = -np.inf, np.inf
+        if failure := diagnose.before_solving(layout, lower, upper):
+            return failure
+        if x.size:
+            outcome = layout.resolver.solve(x, last, p, lower, upper, layout.scale, options)
+        else:
+            outcome = _nothing_free(layout, p)
+        if not outcome.ok or outcome.point is None:
+            return replace(
+                outcome, message=diagnose.after_solving(layout, outcome, p, lower, upper)
+            )
+        layout.last = outcome.point
+        self.solved = Solved(layout, outcome.point, p)
+        if load:
+            values[layout.free] = x = outcome.point.values[: x.size]
+            load_values(layout.variables, x.tolist())
+            for name, suffix in self.imports.items():
+                suffix.clear_all_values()
+                suffix.update(self.multipliers(name))
+        self._left = values
+        return outcome
+
+    def multipliers(self, suffix: str) -> list[tuple[Any, float]]:
+        """The last solution's entries for an import suffix: the objective's change per bound."""
+        assert self.solved is not None
+        layout, point, _ = self.solved
+        n, prices = layout.nlp.n, 0.0 - layout.sense * point.multipliers
+        if suffix == "dual":
+            return list(zip(layout.constraints, prices[n:].tolist(), strict=True))
+        if suffix != "rc":
+            side = 1 if suffix == "ipopt_zU_out" else -1
+            prices = np.where(point.multipliers * side > 0, prices, 0.0)
+        return list(zip(layout.variables, prices[:n].tolist(), strict=True))
+
+    def resume(self, solved: Solved) -> None:
+        """Load an earlier solution, and start the next solve from it and its multipliers."""
+        layout, point, _ = solved
+        load_values(layout.variables, point.values[: layout.nlp.n].tolist())
+        layout.last, self.solved = point, solved
+        self._left = values_of(self._translator.leaves)
+
+    def start_cold(self) -> None:
+        """Start the next solve from the Vars' values alone."""
+        self._left, self.solved = np.zeros(0), None
+
+
+def _complete_start(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Start a Var that has no value in the middle of its bounds, or else near zero."""
+    with np.errstate(invalid="ignore"):
+        middle = np.where(upper - lower < 1e6, (lower + upper) / 2, np.clip(0.0, lower, upper))
+    return np.where(np.isfinite(x), x, middle)
+
+
+def _nothing_free(layout: Layout, p: np.ndarray) -> Outcome:
+    nlp = layout.nlp
+    nlp.p[:] = p
+    nlp.residuals.run()
+    bodies, objective = nlp.residuals.results
+    point = Point(bodies.copy(), np.zeros(nlp.m), np.zeros(nlp.m, np.int8), float(objective[0]))
+    status = "Solve_Succeeded" if np.isfinite(objective[0]) else "Invalid_Number_Detected"
+    return Outcome(status, point, method="evaluation")
+
+
+def _no_value(layout: Layout, p: np.ndarray) -> ModelError:
+    leaf = layout.parameters[int(np.argmax(np.isnan(p)))]
+    kind = "fixed Var" if leaf.is_variable_type() else "Param"
+    return ModelError(f"The {kind} '{leaf.name}' is NaN or has no value. Give it a number.")

@@ -1,0 +1,166 @@
+"""Factorise the optimality conditions on an active set, and test their curvature.
+
+The matrix is ``[[H, J'], [J, 0]]``, with ``H`` the Lagrangian's Hessian in the variables that
+are off their bounds and ``J`` the Jacobian of the active rows. Three methods share the work: a
+dense symmetric factorisation for small systems, the null-space method where there are few degrees
+of freedom, and a sparse LU of the whole matrix for the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from pyomo_rto.solvers.nlp import NLP
+
+_DENSE_SIZE = 120
+_FEW_FREEDOMS = 30
+_FLAT = 1e-10  # curvature below this share of the terms that make it up counts as none
+
+
+class Factors(NamedTuple):
+    """A factorised system, and whether its point is a minimum along the active set."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    minimum: bool
+
+
+class KKT:
+    """The pattern of the optimality conditions of ``nlp`` on the active set ``sides``.
+
+    Attributes
+    ----------
+    free, rows : numpy.ndarray
+        The variables off their bounds, and the active rows.
+    unknowns : numpy.ndarray
+        Both, as positions in a ``Point``'s arrays.
+    """
+
+    def __init__(self, nlp: NLP, sides: np.ndarray) -> None:
+        self.free = np.flatnonzero(sides[: nlp.n] == 0)
+        self.rows = np.flatnonzero(sides[nlp.n :])
+        self.unknowns = np.concatenate([self.free, nlp.n + self.rows])
+        self._n, self._m, self._size = self.free.size, self.rows.size, self.unknowns.size
+        place = np.full(sides.size, -1)
+        place[self.unknowns] = np.arange(self._size)
+
+        i, j = place[nlp.n + nlp.jacobian_rows], place[nlp.jacobian_columns]
+        self._jacobian = np.flatnonzero((i >= 0) & (j >= 0))
+        self._ji, self._jj = i[self._jacobian] - self._n, j[self._jacobian]
+        i, j = place[nlp.hessian_rows], place[nlp.hessian_columns]
+        upper = np.flatnonzero((i >= 0) & (j >= 0))
+        mirrored = upper[i[upper] != j[upper]]
+        self._hessian = np.concatenate([upper, mirrored])
+        self._hi = np.concatenate([i[upper], j[mirrored]])
+        self._hj = np.concatenate([j[upper], i[mirrored]])
+        self._flat_j = self._jj * self._size + self._ji + self._n
+        self._flat_h = self._hj * self._size + self._hi
+        self._basis: np.ndarray | None = None
+
+    def factorize(self, jacobian: np.ndarray, hessian: np.ndarray) -> Factors | None:
+        """Factorise at the given entries of the full matrices. Return None if it is singular."""
+        if self._m > self._n:
+            return None
+        if self._size == 0:
+            return Factors(np.copy, True)
+        j, h = jacobian[self._jacobian], hessian[self._hessian]
+        if self._size <= _DENSE_SIZE:
+            return self._dense(j, h)
+        if not (np.isfinite(j).all() and np.isfinite(h).all()):
+            return None
+        by_rows = sparse.csc_array((j, (self._ji, self._jj)), shape=(self._m, self._n))
+        curvature = sparse.coo_array((h, (self._hi, self._hj)), shape=(self._n, self._n))
+        if self._n - self._m <= _FEW_FREEDOMS and self._m:
+            try:
+                return self._null_space(by_rows, curvature)
+            except (RuntimeError, ValueError):  # these columns are no basis, here at least
+                self._basis = None
+        try:
+            return self._whole(by_rows, curvature)
+        except RuntimeError:
+            return None
+
+    def _dense(self, j: np.ndarray, h: np.ndarray) -> Factors | None:
+        flat = np.zeros(self._size * self._size)
+        flat[self._flat_j], flat[self._flat_h] = j, h
+        matrix = flat.reshape(self._size, self._size).T
+        factors, pivots, info = lapack.dsytrf(matrix, 1, overwrite_a=True)
+        if info:
+            return None
+        # A two-by-two pivot has one eigenvalue of each sign. A minimum has one negative a row.
+        pairs = pivots < 0
+        negative = np.count_nonzero(pairs) // 2 + np.count_nonzero(factors.diagonal()[~pairs] < 0)
+        return Factors(lambda b: lapack.dsytrs(factors, pivots, b, 1)[0], negative == self._m)
+
+    def _null_space(self, jacobian: sparse.csc_array, hessian: sparse.coo_array) -> Factors:
+        n, m = self._n, self._m
+        if self._basis is None:
+            self._basis = _choose_basis(jacobian)
+        basic, others = self._basis[:m], self._basis[m:]
+        square = splu(jacobian[:, basic] if n > m else jacobian, relax=1, panel_size=1)
+        null = np.zeros((n, n - m))
+        null[others, np.arange(n - m)] = 1.0
+        if n > m:
+            null[basic] = -square.solve(jacobian[:, others].toarray())
+        # Scale each direction by the size of the terms in its curvature, to see what is round-off.
+        size = np.sqrt(np.einsum("ij,ij->j", abs(null), abs(hessian) @ abs(null)))
+        null /= np.where(size > 0, size, 1.0)
+        eigenvalues, vectors = np.linalg.eigh(null.T @ (hessian @ null))
+        curved = abs(eigenvalues) > _FLAT
+        directions, bends = null @ vectors[:, curved], eigenvalues[curved]
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            step = np.zeros((n, *b.shape[1:]))
+            step[basic] = square.solve(b[n:])
+            step += directions @ ((directions.T @ (b[:n] - hessian @ step)).T / bends).T
+            return np.concatenate([step, square.solve((b[:n] - hessian @ step)[basic], "T")])
+
+        return Factors(solve, bool((bends > 0).all()))
+
+    def _whole(self, jacobian: sparse.csc_array, hessian: sparse.coo_array) -> Factors:
+        blocks = [[hessian, jacobian.T], [jacobian, None]] if self._m else [[hessian]]
+        matrix = sparse.csc_array(sparse.bmat(blocks))
+        if csgraph.structural_rank(_indexed_for_graphs(matrix.T)) < self._size:
+            raise RuntimeError("singular")
+        factors = splu(matrix)
+        convex = bool(((self._hi == self._hj) & (hessian.data >= 0) | (hessian.data == 0)).all())
+        return Factors(factors.solve, convex or _curves_upwards(jacobian, hessian))
+
+
+def _indexed_for_graphs(matrix: sparse.sparray) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix)
+    parts = (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32))
+    return sparse.csr_array(parts, shape=rows.shape)
+
+
+def _choose_basis(jacobian: sparse.csc_array) -> np.ndarray:
+    """Order the columns so that those first match the rows on large entries."""
+    m, n = jacobian.shape
+    weights = _indexed_for_graphs(abs(jacobian))
+    weights.eliminate_zeros()
+    if csgraph.structural_rank(weights) < m:
+        raise ValueError("singular")
+    if m == n:
+        return np.arange(n)
+    # Whole numbers, because the matching can cycle on ties that round-off blurs.
+    weights.data = np.round(np.log2(weights.data.max() / weights.data)) + 1.0
+    basic = np.sort(csgraph.min_weight_full_bipartite_matching(weights)[1])
+    return np.concatenate([basic, np.setdiff1d(np.arange(n), basic)])
+
+
+def _curves_upwards(jacobian: sparse.csc_array, hessian: sparse.coo_array) -> bool:
+    """Whether ``H + r J'J`` is positive definite for a large ``r``, which proves a minimum."""
+    rows = sparse.csr_array(jacobian)
+    if (np.diff(rows.indptr).astype(float) ** 2).sum() > 200 * (rows.nnz + hessian.nnz):
+        return False  # a dense row would make the product dearer than Ipopt
+    norms = np.sqrt(rows.multiply(rows).sum(axis=1))
+    rows.data /= np.repeat(norms, np.diff(rows.indptr))
+    stiff = sparse.csc_array(hessian + 1e6 * abs(hessian.data).max() * (rows.T @ rows))
+    factors = splu(stiff, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

@@ -1,0 +1,176 @@
+"""Re-solve by Newton's method on the last active set, and fall back on Ipopt."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_rto.solvers.kkt import KKT, Factors
+from pyomo_rto.solvers.nlp import NLP, Outcome, Point
+
+_TOLERANCE = 1e-11  # of a residual, as a share of the terms that it sums
+_FLOOR = 1e-14
+_NEAR = 1e7  # within this many tolerances, the curvature is that of the solution
+_STEPS = 25
+_EXCHANGES = 4
+_PATTERNS_KEPT = 16
+
+_Linearised = tuple[Factors, np.ndarray]  # and a tolerance for each residual
+
+
+class Resolver:
+    """Solve an ``NLP`` again and again, as cheaply as the change in between allows.
+
+    A Newton result is accepted only if it is feasible, its multipliers have the right signs and
+    the curvature along the active set is positive. Otherwise Ipopt runs warm, and then cold.
+    Ipopt's results are polished by the same Newton steps, so they lie exactly on their limits.
+    """
+
+    def __init__(self, nlp: NLP) -> None:
+        self.nlp = nlp
+        self._patterns: dict[bytes, KKT] = {}
+        self._steps = 0
+        n = nlp.n
+        rows, columns = nlp.jacobian_rows, nlp.jacobian_columns
+        # Each product of a derivative and a variable or multiplier, and the residual that sums it.
+        self._sums = np.concatenate([n + rows, columns, nlp.hessian_rows, nlp.hessian_columns])
+        self._factors = np.concatenate([columns, n + rows, nlp.hessian_columns, nlp.hessian_rows])
+
+    def solve(
+        self,
+        guess: np.ndarray,
+        last: Point | None,
+        p: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        scale: np.ndarray,
+        options: Mapping[str, Any],
+    ) -> Outcome:
+        """Solve from ``last``, an earlier solution, or else from the variables ``guess``."""
+        began = time.perf_counter()
+        budget = min(options.get("max_wall_time", np.inf), options.get("max_cpu_time", np.inf))
+        problem = (p, lower, upper)
+        if last is not None and last.factors and not options.get("print_level"):
+            point = self.newton(last, *problem, steps=min(int(options.get("max_iter", 99)), _STEPS))
+            if point is not None and time.perf_counter() - began < budget:
+                return Outcome("Solve_Succeeded", point, self._steps, "newton")
+        outcome = None if last is None else self.nlp.ipopt(last, *problem, scale, options)
+        if outcome is None or not (outcome.ok or time.perf_counter() - began >= budget):
+            outcome = self.nlp.ipopt(guess, *problem, scale, options)
+        if not outcome.ok or outcome.point is None:
+            return outcome
+        rough = outcome.point
+        ceiling = rough.objective + 1e-4 * (abs(rough.objective) + 1 / scale[-1])
+        for sides in _active_sets(rough, lower, upper):
+            point = self.newton(replace(rough, sides=sides), *problem, steps=10)
+            if point is not None and point.objective <= ceiling:
+                return Outcome(outcome.status, point, outcome.iterations)
+        excess = np.maximum(lower - rough.values, rough.values - upper) * scale[:-1]
+        if outcome.status == "Feasible_Point_Found" and excess.max() > 1e-6:
+            return Outcome("Infeasible_Problem_Detected", rough, outcome.iterations)
+        return outcome
+
+    def newton(
+        self, start: Point, p: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = _STEPS
+    ) -> Point | None:
+        """Follow ``start`` to a verified local minimum, or return None."""
+        nlp, n = self.nlp, self.nlp.n
+        sides, factors = start.sides, start.factors
+        nlp.move_to(start, p)
+        self._steps = 0
+        with np.errstate(all="ignore"):
+            for _ in range(_EXCHANGES):
+                target = np.where(sides > 0, upper, lower)
+                factors = self._converge(sides, target, factors, steps)
+                if factors is None:
+                    return None
+                residuals, objective = nlp.residuals.results
+                values = np.concatenate([nlp.x, residuals[n:]])
+                multipliers = np.concatenate([-residuals[:n], nlp.multipliers])
+                multipliers[:n][sides[:n] == 0] = 0.0
+                excess = np.maximum(lower - values, values - upper)
+                excess[:n] -= _FLOOR
+                excess[n:] -= factors[1][n:]
+                wrong = (multipliers * sides < 0) & (lower < upper)
+                if excess.max(initial=0.0) <= 0 and not wrong.any() and objective[0] < np.inf:
+                    values[:n] = np.minimum(np.maximum(nlp.x, lower[:n]), upper[:n])
+                    return Point(values, multipliers, sides, float(objective[0]), factors)
+                broken = (excess > 0) & (sides == 0)
+                if not (broken.any() or wrong.any()):
+                    return None
+                sides, factors = sides.copy(), None
+                sides[wrong] = 0
+                sides[broken] = np.where(values > upper, 1, -1)[broken]
+                nlp.multipliers[wrong[n:]] = 0.0
+        return None
+
+    def _converge(
+        self, sides: np.ndarray, target: np.ndarray, earlier: _Linearised | None, steps: int
+    ) -> _Linearised | None:
+        """Solve the conditions on one active set, in place. Return None unless it is a minimum."""
+        nlp, n = self.nlp, self.nlp.n
+        key = sides.tobytes()
+        self._patterns[key] = kkt = self._patterns.pop(key, None) or KKT(nlp, sides)
+        factors, tolerance = earlier or (None, None)
+        if len(self._patterns) > _PATTERNS_KEPT:
+            del self._patterns[next(iter(self._patterns))]
+        np.copyto(nlp.x, target[:n], where=sides[:n] != 0)
+        nlp.multipliers[sides[n:] == 0] = 0.0
+        unknowns, free = kkt.unknowns, kkt.free.size
+        goal = target[unknowns]
+        goal[:free] = 0.0
+        residuals = nlp.residuals.results[0]
+        limit = None if tolerance is None else tolerance[unknowns]
+        previous, verified, setbacks = np.inf, False, 0
+        while True:
+            nlp.residuals.run()
+            error = goal - residuals[unknowns]
+            size = np.inf if limit is None else (abs(error) / limit).max(initial=0.0)
+            # The last factors serve for as long as they make fast progress. One factorisation
+            # close to the solution is always made, because it holds the curvature test.
+            slow = size > 0.05 * previous and size > 1
+            if factors is None or slow or (size < _NEAR and not verified):
+                setbacks += size > previous
+                nlp.derivatives.run()
+                factors = kkt.factorize(*nlp.derivatives.results[1:])
+                tolerance = self._tolerances()
+                limit = tolerance[unknowns]
+                size = (abs(error) / limit).max(initial=0.0)
+                verified = size < _NEAR
+            if factors is None or not size < np.inf or setbacks > 2:
+                return None
+            if size <= 1 and verified and tolerance is not None:
+                return (factors, tolerance) if factors.minimum else None
+            if self._steps >= steps:
+                return None
+            step = factors.solve(error)
+            nlp.x[kkt.free] += step[:free]
+            nlp.multipliers[kkt.rows] += step[free:]
+            previous = size
+            self._steps += 1
+
+    def _tolerances(self) -> np.ndarray:
+        """A tolerance for each residual, from the size of its terms, so that units cancel."""
+        nlp = self.nlp
+        gradient, jacobian, hessian = nlp.derivatives.results
+        terms = np.concatenate([jacobian, jacobian, hessian, hessian])
+        terms *= np.concatenate([nlp.x, nlp.multipliers])[self._factors]
+        terms[~np.isfinite(terms)] = 0.0  # such as the slope of sqrt(x) at a bound of zero
+        sums = np.bincount(self._sums, abs(terms), nlp.n + nlp.m).astype(float, copy=False)
+        sums[: nlp.n] += abs(gradient)
+        return _TOLERANCE * sums + _FLOOR
+
+
+def _active_sets(rough: Point, lower: np.ndarray, upper: np.ndarray) -> Iterator[np.ndarray]:
+    """Guess the active set of Ipopt's point. A trace amount looks as if it were on its bound."""
+    yield rough.sides
+    equalities = lower == upper
+    trace = (rough.sides != 0) & ~equalities & (abs(rough.values) < 1e-3)
+    if trace.any():
+        yield np.where(trace, 0, rough.sides).astype(np.int8)
+    if ((rough.sides != 0) & ~equalities & ~trace).any():
+        yield equalities.astype(np.int8)

@@ -1,0 +1,225 @@
+"""A compiled nonlinear programme in terms of arrays, and Ipopt on it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers.evaluate import Buffered, entries
+
+_DEFAULTS = {
+    "print_level": 0,
+    "sb": "yes",
+    "bound_relax_factor": 0.0,  # a result stays within its bounds, however tiny the variable
+    "acceptable_constr_viol_tol": 1e-6,
+    "check_derivatives_for_naninf": "yes",
+}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "warm_start_bound_push": 1e-8,
+    "warm_start_bound_frac": 1e-8,
+    "warm_start_slack_bound_push": 1e-8,
+    "warm_start_slack_bound_frac": 1e-8,
+    "warm_start_mult_bound_push": 1e-8,
+}
+_WARM_ITERATIONS = 100  # a warm start that needs more is not helping
+_SOLVERS_KEPT = 6
+SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+
+
+@dataclass(frozen=True)
+class Point:
+    """A primal-dual point. Each array lists the variables first, and then the rows.
+
+    Attributes
+    ----------
+    values
+        The variables, and the rows' bodies.
+    multipliers
+        Positive at an upper bound and negative at a lower one.
+    sides
+        The active set: 1 at an upper bound or on an equality, -1 at a lower bound, otherwise 0.
+    objective
+        The minimised function.
+    factors
+        The factorised optimality conditions, if Newton's method verified the point.
+    """
+
+    values: np.ndarray
+    multipliers: np.ndarray
+    sides: np.ndarray
+    objective: float
+    factors: Any = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a solve ended. ``status`` is Ipopt's word; ``point`` is a solution only if ``ok``."""
+
+    status: str
+    point: Point | None = None
+    iterations: int = 0
+    method: str = "ipopt"
+    message: str = ""
+
+    @property
+    def ok(self) -> bool:
+        """Whether ``point`` is a local optimum."""
+        return self.status in SUCCESS
+
+
+class NLP:
+    """Minimise ``f(x, p)`` subject to ``lower <= (x, g(x, p)) <= upper``.
+
+    The bounds are arguments of each solve. They may be infinite or equal, so that one compiled
+    programme serves every choice of rows.
+
+    Attributes
+    ----------
+    x, p, multipliers : numpy.ndarray
+        The arguments of ``residuals`` and ``derivatives``.
+    residuals : Buffered
+        Gives the Lagrangian's gradient with the rows' bodies behind it, and the objective.
+    derivatives : Buffered
+        Gives the objective's gradient, and the entries of the Jacobian and of the upper
+        triangle of the Lagrangian's Hessian.
+    """
+
+    def __init__(self, x: Any, p: Any, f: Any, g: Any) -> None:
+        self.n, self.m = x.numel(), g.numel()
+        weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", self.m)
+        gradient = ca.densify(ca.gradient(f, x))
+        jacobian = ca.jacobian(g, x)
+        stationarity = ca.densify(ca.gradient(weight * f + ca.dot(multipliers, g), x))
+        hessian = ca.triu(ca.jacobian(stationarity, x, {"symmetric": True}))
+        self.jacobian_rows, self.jacobian_columns = entries(jacobian)
+        self.hessian_rows, self.hessian_columns = entries(hessian)
+
+        self._symbols = [x, p, weight, multipliers]
+        self._graphs = (f, g, gradient, jacobian, hessian)
+        self._conditions = ca.vertcat(stationarity, g)
+        self.x, self.p, self.multipliers = np.zeros(self.n), np.zeros(p.numel()), np.zeros(self.m)
+        self.residuals = self._bind("residuals", [self._conditions, f])
+        self.derivatives = self._bind("derivatives", [gradient, jacobian, hessian])
+        self._solvers: dict[Any, Any] = {}
+
+    def _bind(self, name: str, outputs: list[Any]) -> Buffered:
+        arguments = [self.x, self.p, np.ones(1), self.multipliers]
+        return Buffered(ca.Function(name, self._symbols, outputs), arguments)
+
+    def move_to(self, point: Point, p: np.ndarray) -> None:
+        """Make ``point`` and ``p`` the arguments of the compiled functions."""
+        self.x[:], self.p[:] = point.values[: self.n], p
+        self.multipliers[:] = point.multipliers[self.n :]
+
+    @cached_property
+    def parametric(self) -> tuple[Buffered, np.ndarray, np.ndarray]:
+        """The Jacobian of the first result of ``residuals`` in ``p``, its rows and its columns."""
+        matrix = ca.jacobian(self._conditions, self._symbols[1])
+        return (self._bind("parametric", [matrix]), *entries(matrix))
+
+    @cached_property
+    def _scaled(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The programme as Ipopt sees it. The scale factors are parameters, so they can change."""
+        x, p, weight, multipliers = self._symbols
+        f, g, gradient, jacobian, hessian = self._graphs
+        z, q = ca.MX.sym("x", self.n), ca.MX.sym("p", self.p.size + self.n + self.m + 1)
+        cuts = np.cumsum([0, self.p.size, self.n, self.m, 1]).tolist()
+        parameters, units, row_scale, f_scale = ca.vertsplit(q, cuts)
+        at = [z * units, parameters]
+        by_x, by_row = ca.diag(units), ca.diag(row_scale)
+        w, y = ca.MX.sym("weight"), ca.MX.sym("multipliers", self.m)
+
+        f_z, g_z = ca.Function("fg", [x, p], [f, g]).call(at)
+        f_1, gradient_z = ca.Function("gradient", [x, p], [f, gradient]).call(at)
+        g_1, jacobian_z = ca.Function("jacobian", [x, p], [g, jacobian]).call(at)
+        (hessian_z,) = ca.Function("hessian", [x, p, weight, multipliers], [hessian]).call(
+            [*at, w * f_scale, y * row_scale]
+        )
+        problem = {"x": z, "p": q, "f": f_scale * f_z, "g": row_scale * g_z}
+        return problem, {
+            "grad_f": ca.Function("grad_f", [z, q], [f_scale * f_1, f_scale * units * gradient_z]),
+            "jac_g": ca.Function("jac_g", [z, q], [row_scale * g_1, by_row @ jacobian_z @ by_x]),
+            "hess_lag": ca.Function("hess_lag", [z, q, w, y], [by_x @ hessian_z @ by_x]),
+        }
+
+    def _solver(self, options: Mapping[str, Any]) -> Any:
+        key = tuple(sorted(options.items()))
+        solver = self._solvers.pop(key, None)
+        if solver is None:
+            problem, derivatives = self._scaled
+            quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+            lean = {"calc_lam_p": False, "no_nlp_grad": True, "error_on_fail": False}
+            try:
+                settings = {"ipopt": dict(options), **derivatives, **quiet, **lean}
+                solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
+            except RuntimeError as error:
+                raise _bad_options(error, options) from None
+        self._solvers[key] = solver
+        if len(self._solvers) > _SOLVERS_KEPT:
+            del self._solvers[next(iter(self._solvers))]
+        return solver
+
+    def ipopt(
+        self,
+        start: Point | np.ndarray,
+        p: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        scale: np.ndarray,
+        options: Mapping[str, Any],
+    ) -> Outcome:
+        """Run Ipopt: warm from a ``Point``, cold from an array of the variables.
+
+        ``scale`` has a factor for each variable, each row and, last, the objective.
+        """
+        n, factors, f_scale = self.n, scale[:-1], scale[-1]
+        settings = {**_DEFAULTS, **options}
+        arguments = {}
+        if isinstance(start, Point):
+            settings = {**_WARM, **settings}
+            settings["max_iter"] = min(int(options.get("max_iter", 3000)), _WARM_ITERATIONS)
+            duals = start.multipliers * f_scale / factors
+            arguments = {"lam_x0": duals[:n], "lam_g0": duals[n:]}
+            start = start.values[:n]
+        solver = self._solver(settings)
+        low, high = lower * factors, upper * factors
+        try:
+            answer = solver(
+                x0=start * factors[:n],
+                p=np.concatenate([p, 1 / factors[:n], scale[n:]]),
+                lbx=low[:n],
+                ubx=high[:n],
+                lbg=low[n:],
+                ubg=high[n:],
+                **arguments,
+            )
+        except RuntimeError as error:
+            raise _bad_options(error, options) from None
+        statistics = solver.stats()
+        if statistics["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt  # the only exception that CasADi lets through Ipopt
+        values = np.concatenate([answer["x"].full().ravel(), answer["g"].full().ravel()])
+        duals = np.concatenate([answer["lam_x"].full().ravel(), answer["lam_g"].full().ravel()])
+        # At the end of a barrier method, the larger of a multiplier and its slack is the real one.
+        sides = np.where(duals > high - values, 1, np.where(-duals > values - low, -1, 0))
+        sides[lower == upper] = 1
+        values /= factors
+        np.clip(values[:n], lower[:n], upper[:n], out=values[:n])
+        point = Point(
+            values, duals * factors / f_scale, sides.astype(np.int8), float(answer["f"]) / f_scale
+        )
+        return Outcome(statistics["return_status"], point, statistics.get("iter_count", 0))
+
+
+def _bad_options(error: RuntimeError, options: Mapping[str, Any]) -> ModelError:
+    cause = str(error).strip().splitlines()[-1].split(": ", 1)[-1]
+    given = {name: v for name, v in options.items() if name not in _DEFAULTS | _WARM}
+    return ModelError(f"Ipopt could not start with the options {given}: {cause}")

@@ -1,0 +1,155 @@
+"""Exact derivatives at a solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.solvers.compiled import Solved
+from pyomo_rto.solvers.evaluate import Evaluator
+from pyomo_rto.solvers.kkt import KKT, Factors
+
+
+class Sensitivity:
+    """The derivatives of a model at its last solution. ``rto.ipopt``'s ``sensitivity`` makes one.
+
+    All the linear algebra is sparse. Use it before the model's values change again.
+
+    Attributes
+    ----------
+    variables, constraints : list
+        The free Vars and the active Constraints, in the order of the matrices.
+    """
+
+    def __init__(self, solved: Solved) -> None:
+        self._layout, self._point, self._p = solved
+        self.variables, self.constraints = self._layout.variables, self._layout.constraints
+        nlp = self._nlp = self._layout.nlp
+        nlp.move_to(self._point, self._p)
+        nlp.derivatives.run()
+        self._entries = [array.copy() for array in nlp.derivatives.results[1:]]
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        """The Jacobian of the constraints' bodies in the variables."""
+        nlp = self._nlp
+        places = (nlp.jacobian_rows, nlp.jacobian_columns)
+        return sparse.csr_array((self._entries[0], places), shape=(nlp.m, nlp.n))
+
+    @cached_property
+    def hessian(self) -> sparse.csr_array:
+        """The Hessian of the Lagrangian in the variables, in the sense of the user's objective."""
+        nlp = self._nlp
+        places = (nlp.hessian_rows, nlp.hessian_columns)
+        upper = sparse.csr_array((self._entries[1], places), shape=(nlp.n, nlp.n))
+        return sparse.csr_array(self._layout.sense * (upper + sparse.triu(upper, 1).T))
+
+    @property
+    def active(self) -> list[Any]:
+        """The Vars that are on a bound, and the inequalities that bind."""
+        lower, upper = self._layout.bounds()
+        places = np.flatnonzero((self._point.sides != 0) & (lower < upper))
+        return [self._layout.component(i) for i in places.tolist()]
+
+    def tangents(self, independent: Sequence[Any]) -> np.ndarray:
+        """How all the variables follow the ``independent`` ones when only the equations bind."""
+        n, lower, upper = self._nlp.n, *self._layout.bounds()
+        place = {id(var): i for i, var in enumerate(self.variables)}
+        for var in independent:
+            if id(var) not in place:
+                raise ModelError(f"'{var.name}' is not a free variable of the solved problem.")
+        chosen = np.array([place[id(var)] for var in independent], dtype=np.intp)
+        states = np.setdiff1d(np.flatnonzero(lower[:n] < upper[:n]), chosen)
+        rows = np.setdiff1d(np.flatnonzero(lower[n:] == upper[n:]), self._layout.constant)
+        if rows.size != states.size:
+            raise ModelError(
+                f"{rows.size} equations cannot determine the other {states.size} variables. "
+                f"Name {chosen.size + states.size - rows.size} independent variables."
+            )
+        equations = sparse.csc_array(self.jacobian[rows])
+        tangents = np.zeros((n, chosen.size))
+        tangents[chosen, np.arange(chosen.size)] = 1.0
+        if states.size:
+            try:
+                tangents[states] = -splu(equations[:, states]).solve(equations[:, chosen].toarray())
+            except RuntimeError:
+                raise SolveError("These variables do not determine the others here.") from None
+        return tangents
+
+    def reduced_hessian(self, independent: Sequence[Any]) -> np.ndarray:
+        """The Hessian of the Lagrangian in the ``independent`` Vars, the equations eliminated."""
+        tangents = self.tangents(independent)
+        reduced = tangents.T @ (self.hessian @ tangents)
+        return np.asarray((reduced + reduced.T) / 2)
+
+    @cached_property
+    def _system(self) -> tuple[KKT, Factors]:
+        kkt = KKT(self._nlp, self._point.sides)
+        factors = kkt.factorize(*self._entries)
+        if factors is None:
+            # Dependent active rows or a flat direction: a slight shift picks one solution.
+            active = self.jacobian[kkt.rows][:, kkt.free]
+            curvature = self._layout.sense * self.hessian[kkt.free][:, kkt.free]
+            shift = np.where(np.arange(kkt.unknowns.size) < kkt.free.size, 1e-10, -1e-10)
+            matrix = sparse.bmat([[curvature, active.T], [active, None]]) + sparse.diags(shift)
+            try:
+                factors = Factors(splu(sparse.csc_array(matrix)).solve, False)
+            except RuntimeError:
+                raise SolveError("The solution is singular, and has no sensitivities.") from None
+        return kkt, factors
+
+    def derivatives(self, of: Sequence[Any] | Evaluator, wrt: Sequence[Any]) -> np.ndarray:
+        """Total derivatives along the solution, with the active set unchanged.
+
+        Parameters
+        ----------
+        of
+            Vars or expressions, one for each row. Pass an ``Evaluator`` to compile them only once.
+        wrt
+            Mutable Params or fixed Vars, one for each column.
+        """
+        for component in wrt:
+            if component.is_variable_type() and not component.fixed:
+                raise ModelError(f"'{component.name}' is free. Fix it to use it as a parameter.")
+        outputs = of if isinstance(of, Evaluator) else Evaluator(of)
+        partials = outputs.jacobian([*self.variables, *wrt])
+        return np.asarray(partials @ np.vstack([self._motion(wrt), np.eye(len(wrt))]))
+
+    def _motion(self, wrt: Sequence[Any]) -> np.ndarray:
+        """The derivatives of the free variables, from the differentiated optimality conditions."""
+        layout, nlp, sides = self._layout, self._nlp, self._point.sides
+        n, size = nlp.n, sides.size
+        if not n or not len(wrt):
+            return np.zeros((n, len(wrt)))
+        function, rows, parameters = nlp.parametric
+        nlp.move_to(self._point, self._p)
+        function.run()
+        place = {id(component): j for j, component in enumerate(wrt)}
+        columns = np.array([place.get(id(p), -1) for p in layout.parameters], np.intp)[parameters]
+        kept = columns >= 0
+        change = np.zeros((size, len(wrt)))
+        change[rows[kept], columns[kept]] = -function.results[0][kept]
+
+        motion = np.zeros((n, len(wrt)))
+        if layout.moving is not None:
+            upper, places = np.divmod(layout.moving_places, size)
+            binding = sides[places] == 2 * upper - 1
+            binding &= (
+                layout.moving.values() == np.concatenate(layout.bounds())[layout.moving_places]
+            )
+            shifts = np.zeros((size, len(wrt)))
+            shifts[places[binding]] = layout.moving.jacobian(wrt).toarray()[binding]
+            motion = shifts[:n]
+            change[n:] += shifts[n:]
+            if motion.any():
+                change[n:] -= self.jacobian @ motion
+                change[:n] -= layout.sense * (self.hessian @ motion)
+        kkt, factors = self._system
+        motion[kkt.free] = factors.solve(change[kkt.unknowns])[: kkt.free.size]
+        return motion
