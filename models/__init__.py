@@ -1,0 +1,1 @@
+"""Case studies, written as plain Pyomo."""

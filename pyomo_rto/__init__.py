@@ -1,0 +1,41 @@
+"""Real-time optimisation for Pyomo and IDAES models.
+
+Importing this package registers its solvers with ``SolverFactory``.
+"""
+
+import logging
+
+import pyomo.environ  # noqa: F401  (registers Pyomo's own solvers and transformations)
+
+from pyomo_rto import blocks, solvers, stages
+from pyomo_rto.adaptation import TwoStep
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
+from pyomo_rto.loop import History, Loop
+from pyomo_rto.moves import InputFilter
+from pyomo_rto.plants import SimulatedPlant
+from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Disturbance",
+    "History",
+    "Input",
+    "InputFilter",
+    "Loop",
+    "Measurement",
+    "ModelError",
+    "Parameter",
+    "Process",
+    "RTOError",
+    "SimulatedPlant",
+    "Solution",
+    "SolveError",
+    "TwoStep",
+    "blocks",
+    "solvers",
+    "stages",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,0 +1,156 @@
+"""A ``Modifiers`` block on a loop's problem, and the residuals that it is there to cancel."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, Param, Var
+
+from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
+from pyomo_rto.errors import listed
+from pyomo_rto.process import Process
+from pyomo_rto.process.expressions import nodes
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.simulation import Simulation
+
+logger = logging.getLogger(__name__)
+
+
+def correctable(process: Process) -> list[str]:
+    """Return the measurements that follow from the model, unlike a sensor on an input."""
+    return [name for name in process.measurements if name not in process.owner]
+
+
+class Corrections:
+    """Put a ``Modifiers`` block on ``optimizer``, and set it by arrays in the tags' units.
+
+    Attributes
+    ----------
+    inputs, outputs : list
+        The tags, in the order of the arrays.
+    used : list
+        The outputs whose corrections reach the objective or a limit.
+    unreached : list
+        The limits on the states that no correction reaches.
+    """
+
+    def __init__(self, optimizer: Optimization) -> None:
+        process = self._process = optimizer.process
+        self.inputs, self.outputs = list(process.inputs), correctable(process)
+        tags = {name: process.tags[name] for name in self.outputs}
+        equations = {
+            y: optimizer.find(t.equation) for y, t in tags.items() if t.equation is not None
+        }
+        optimizer.block.modifiers = block = Modifiers(
+            inputs={name: optimizer.components[name] for name in self.inputs},
+            outputs={name: optimizer.block.measured[name] for name in self.outputs},
+            equations=equations,
+            physical=[*map(optimizer.find, process.physical), *(s.source for s in optimizer.sides)],
+        )
+        self.block = block
+        optimizer.outputs |= {y: tag.from_model(block.corrected[y]) for y, tag in tags.items()}
+        reached = set(map(id, block.reached))
+        rows = [*block.reached, *block.definition.values()]
+        present = {id(node) for row in rows for node in nodes(row.expr)}
+        self.used = [y for y in tags if y in equations or id(block.correction[y]) in present]
+        inputs = {id(optimizer.components[name]) for name in self.inputs}
+        self.unreached = [
+            name
+            for name, row in optimizer.block.limit.items()
+            if id(row) not in reached
+            and any(
+                node.is_variable_type() and not node.fixed and id(node) not in inputs
+                for node in nodes(row.expr)
+            )
+        ]
+        self.reaches_objective = id(optimizer.objective) in reached
+        self._to_model = np.array(
+            [1.0 if y in equations else tags[y].conversion.factor for y in tags]
+        )
+        self._per_input = np.array([process.tags[u].conversion.factor for u in self.inputs])
+        self._bias, self._slope = list(block.bias.values()), list(block.slope.values())
+
+    def warn(self, consequence: str) -> None:
+        """Log the limits that no correction reaches."""
+        if self.unreached:
+            names = listed((f"'{name}'" for name in self.unreached), 20)
+            logger.warning("No measurement corrects the limit %s, so %s.", names, consequence)
+
+    def set(
+        self,
+        bias: np.ndarray,
+        slope: np.ndarray | None = None,
+        reference: Mapping[str, float] | None = None,
+    ) -> None:
+        """Set the biases and, about the inputs ``reference``, a row of slopes for each output."""
+        for param, number in zip(self._bias, (bias * self._to_model).tolist(), strict=True):
+            param._value = number
+        if slope is not None and reference is not None:
+            converted = slope * self._to_model[:, None] / self._per_input
+            for param, number in zip(self._slope, converted.ravel().tolist(), strict=True):
+                param._value = number
+            for name, param in self.block.reference.items():
+                param._value = self._process.tags[name].to_model(reference[name])
+
+
+class Residuals:
+    """Finds the corrections that make a process's model agree with the readings.
+
+    For most outputs that is the reading less the model's value. An output that names an equation
+    has that equation shifted until the model meets the reading.
+
+    Attributes
+    ----------
+    simulation : Simulation
+        The model, as ``at`` last solved it.
+    """
+
+    def __init__(self, process: Process) -> None:
+        self.process, self.outputs = process, correctable(process)
+        self.simulation = simulation = Simulation(process)
+        self._rows = simulation.rows(self.outputs)
+        self._shifted = [y for y in self.outputs if process.tags[y].equation is not None]
+        if not self._shifted:
+            return
+        b = simulation.block
+        b.shift = Var(self._shifted, initialize=0.0)
+        b.reading, b.known, b.kept = (
+            Param(self._shifted, initialize=0.0, mutable=True) for _ in range(3)
+        )
+        b.meet = Constraint(self._shifted)
+        for y in self._shifted:
+            equation = simulation.find(process.tags[y].equation)
+            left, right = equation.expr.args
+            equation.set_value(left == right + b.shift[y])
+            gap = simulation.expression(y) - b.reading[y]
+            b.meet[y] = b.known[y] * gap + (1 - b.known[y]) * (b.shift[y] - b.kept[y]) == 0
+
+    def at(
+        self, values: Mapping[str, float], readings: Mapping[str, float], last: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each output's residual and its standard deviation, NaN where there is no reading.
+
+        An equation whose sensor is missing keeps its correction from ``last``.
+        """
+        b: Any = self.simulation.block
+        for y in self._shifted:
+            b.known[y], b.reading[y] = float(y in readings), readings.get(y, 0.0)
+            b.kept[y] = float(last[self.outputs.index(y)])
+        self.simulation.settle(values)
+        read = np.array([readings.get(y, np.nan) for y in self.outputs])
+        residuals = read - self.simulation.report.values()[self._rows]
+        noise = np.array([self.process.tags[y].noise(readings.get(y, 0.0)) for y in self.outputs])
+        exact = self.simulation.backend.sensitivity() if self._shifted else None
+        for y in readings.keys() & set(self._shifted):
+            i = self.outputs.index(y)
+            residuals[i] = b.shift[y].value
+            if exact is not None:
+                noise[i] *= abs(exact.derivatives([b.shift[y]], [b.reading[y]])[0, 0]) or 1.0
+        return residuals, noise
+
+    def slopes(self, wrt: list[str]) -> np.ndarray:
+        """The slopes of the model's outputs at the last point, a column for each tag of ``wrt``."""
+        return self.simulation.slopes(wrt)[self._rows]

@@ -1,0 +1,1 @@
+"""Significance tests that decide whether a move is worth making."""

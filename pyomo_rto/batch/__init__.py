@@ -1,0 +1,1 @@
+"""On-line optimisation of batch processes."""

@@ -1,0 +1,73 @@
+"""Load a case file: it defines ``process()``, and optionally ``plant()`` and ``loop()``."""
+
+from __future__ import annotations
+
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pyomo_rto as rto
+
+
+class Case:
+    """A user's case file. A fault in it becomes one sentence with the file and the line."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        if not self.path.is_file():
+            raise rto.DataError(f"There is no case file '{self.path}'.")
+        self.module = ModuleType(f"rto_case_{self.path.stem}")
+        self.module.__file__ = str(self.path.resolve())
+        sys.modules[self.module.__name__] = self.module
+        folder = str(self.path.resolve().parent)
+        if folder not in sys.path:
+            sys.path.insert(0, folder)  # as Python does for a script, so it can import its model
+        self._call(self._execute)
+        if not self.defines("process"):
+            raise rto.ModelError(f"'{self.path}' must define a function process().")
+
+    def _execute(self) -> None:
+        code = compile(self.path.read_bytes(), str(self.module.__file__), "exec")
+        exec(code, vars(self.module))
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [f.lineno for f in frames if f.filename == self.module.__file__]
+            line = lines[-1] if lines else getattr(error, "lineno", None)
+            kind = "" if isinstance(error, rto.RTOError) else f"{type(error).__name__}: "
+            where = f"{self.path}, line {line}" if line else str(self.path)
+            raise rto.ModelError(f"{where}: {kind}{error}") from error
+
+    def defines(self, name: str) -> bool:
+        """Whether the file has a function of this name."""
+        return callable(getattr(self.module, name, None))
+
+    def _made(self, name: str, kind: type, *arguments: Any) -> Any:
+        made = self._call(getattr(self.module, name), *arguments)
+        if not isinstance(made, kind):
+            raise rto.ModelError(
+                f"{name}() in '{self.path}' must return a {kind.__name__}, "
+                f"not {type(made).__name__}."
+            )
+        return made
+
+    def process(self) -> rto.Process:
+        """Return a new process."""
+        return self._made("process", rto.Process)  # type: ignore[no-any-return]
+
+    def plant(self) -> Any:
+        """Return the file's plant or, without one, a simulation of its own process."""
+        if self.defines("plant"):
+            return self._call(self.module.plant)
+        return rto.SimulatedPlant(self.process())
+
+    def loop(self, process: rto.Process, plant: Any) -> rto.Loop:
+        """Return the file's loop or, without one, the default loop."""
+        if self.defines("loop"):
+            return self._made("loop", rto.Loop, process, plant)  # type: ignore[no-any-return]
+        return rto.Loop(process, plant)

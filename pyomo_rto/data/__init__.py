@@ -1,0 +1,1 @@
+"""Historian files, validity checks and steady-state detection."""

@@ -1,0 +1,1 @@
+"""Blocks for the discrete decisions of a plant."""

@@ -1,0 +1,154 @@
+"""What a loop did, cycle by cycle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, overload
+
+import pandas as pd
+
+from pyomo_rto import plotting
+from pyomo_rto.errors import DataError, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["History", "Record"]
+
+
+@dataclass
+class Record:
+    """One cycle, as plain data. The mappings are by tag, or by the name of a limit.
+
+    Attributes
+    ----------
+    cycle, time
+        The cycle's number from 0, and the time of its last sample if the plant gave a frame.
+    status, reason
+        "moved" if a write was attempted, "advised" in advisory mode, otherwise "held"; and why.
+    confirmed, arrived
+        Whether every setpoint arrived, and which did. The first is None without a write.
+    readings, bad
+        The good readings, and what was wrong with the others.
+    estimates
+        The parameters that the model was given.
+    bounds, target, setpoints
+        The inputs' bounds, the accepted target, and what was written or advised.
+    objective, optimum
+        The corrected model's objective at the present inputs, and at its optimum.
+    prices
+        The shadow price of each limit that is active at the optimum.
+    mode
+        The term of each disjunction that the plant was in.
+    report
+        What the stages added.
+    """
+
+    cycle: int
+    status: str
+    reason: str
+    time: Any = None
+    confirmed: bool | None = None
+    arrived: list[str] = field(default_factory=list)
+    readings: dict[str, float] = field(default_factory=dict)
+    bad: dict[str, str] = field(default_factory=dict)
+    estimates: dict[str, float] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    target: dict[str, float] = field(default_factory=dict)
+    setpoints: dict[str, float] = field(default_factory=dict)
+    objective: float | None = None
+    optimum: float | None = None
+    prices: dict[str, float] = field(default_factory=dict)
+    mode: dict[str, str] = field(default_factory=dict)
+    report: dict[str, float | str] = field(default_factory=dict)
+
+
+_COLUMNS = ("status", "reason", "confirmed", "time", "objective", "optimum")
+_PREFIXED = {"setpoint": "setpoints", "target": "target", "price": "prices", "mode": "mode"}
+
+
+class History(Sequence[Record]):
+    """The records of a loop's cycles, oldest first.
+
+    Parameters
+    ----------
+    records
+        The cycles so far.
+    tags : dict, optional
+        The role of each tag: "input", "measurement", "parameter" or "disturbance".
+    """
+
+    def __init__(self, records: Iterable[Record] = (), tags: dict[str, str] | None = None) -> None:
+        self.records = list(records)
+        self.tags = dict(tags or {})
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    @overload
+    def __getitem__(self, index: int) -> Record: ...
+    @overload
+    def __getitem__(self, index: slice) -> History: ...
+    def __getitem__(self, index: int | slice) -> Record | History:
+        if isinstance(index, slice):
+            return History(self.records[index], self.tags)
+        return self.records[index]
+
+    def column(self, tag: str) -> str:
+        """The name of a tag's column: the tag, or ``reading.<tag>`` if that name is taken."""
+        return f"reading.{tag}" if tag in _COLUMNS else tag
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each cycle.
+
+        The columns are ``status``, ``reason``, ``confirmed``, ``time``, ``objective`` and
+        ``optimum``; each tag's reading or estimate; ``setpoint.<input>``, ``target.<input>``,
+        ``price.<limit>`` and ``mode.<disjunction>``; and what the stages reported.
+        """
+        inputs = [tag for tag, role in self.tags.items() if role == "input"]
+        first = [*_COLUMNS, *map(self.column, self.tags)]
+        first += [f"{prefix}.{tag}" for prefix in ("setpoint", "target") for tag in inputs]
+        rows = []
+        for record in self.records:
+            row: dict[str, Any] = dict(record.report)
+            for prefix, group in _PREFIXED.items():
+                row |= {f"{prefix}.{name}": x for name, x in getattr(record, group).items()}
+            row |= {self.column(k): x for k, x in (record.estimates | record.readings).items()}
+            rows.append(row | {name: getattr(record, name) for name in _COLUMNS})
+        frame = pd.DataFrame(rows, pd.Index([r.cycle for r in self.records], name="cycle"))
+        frame = frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns])))
+        frame["confirmed"] = frame["confirmed"].eq(True)
+        return frame.astype({"objective": float, "optimum": float})
+
+    def plot(self, tags: Iterable[str] | None = None) -> Figure:
+        """Draw the objective, and each tag in a panel of its own. Held cycles are shaded.
+
+        ``tags`` defaults to the inputs and the parameters that were estimated.
+        """
+        frame = self.to_frame()
+        if tags is None:
+            tags = [t for t, role in self.tags.items() if role in ("input", "parameter")]
+            tags = [t for t in tags if self.tags[t] == "input" or frame[self.column(t)].count()]
+        tags = [tags] if isinstance(tags, str) else list(tags)
+        for tag in tags:
+            if tag not in self.tags:
+                raise DataError(f"There is no tag {tag!r}. {suggestion(tag, self.tags)}")
+        figure, (top, *panels) = plotting.panels(["objective", *tags], "cycle")
+        top.plot(frame["objective"], ".-", label="model, at the present inputs")
+        top.plot(frame["optimum"], ":", label="model, at its optimum")
+        for tag, axes in zip(tags, panels, strict=True):
+            estimated = self.tags[tag] == "parameter"
+            axes.plot(frame[self.column(tag)], ".-", label="estimate" if estimated else "reading")
+            if self.tags[tag] == "input":
+                axes.plot(frame[f"target.{tag}"], ":", label="target")
+                plotting.bounds(axes, frame.index, [r.bounds.get(tag) for r in self.records])
+        for axes in (top, *panels):
+            plotting.shade(axes, frame.index, frame["status"] == "held", "held")
+            plotting.legend(axes)
+        return figure
+
+    def __repr__(self) -> str:
+        counts = pd.Series([record.status for record in self.records]).value_counts()
+        parts = [f"{len(self)} cycles", *(f"{n} {status}" for status, n in counts.items())]
+        return f"History({', '.join(parts)})"

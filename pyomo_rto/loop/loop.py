@@ -1,0 +1,270 @@
+"""The real-time optimisation loop."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_rto.adaptation import TwoStep
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.loop import readings
+from pyomo_rto.loop.decision import decide
+from pyomo_rto.loop.history import History, Record
+from pyomo_rto.process import Process
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.tags import read_bounds
+from pyomo_rto.stages import Adaptation, Cycle, Gate, Hold, Move, Plant, PlantStatus, Screen
+
+__all__ = ["Loop"]
+
+logger = logging.getLogger(__name__)
+
+
+class Loop:
+    """Keep a plant at the optimum of a process: read, correct the model, optimise, and move.
+
+    A cycle without trustworthy data or a good solve keeps the setpoints and records why.
+
+    Parameters
+    ----------
+    process
+        The model, with its tags.
+    plant
+        Any object with ``read()`` and ``write(setpoints)``, and optionally ``status()``.
+    adaptation : Adaptation, optional
+        How the model learns. The default is ``TwoStep()`` if the process has measurements.
+    analysis : Gate or list of Gate, optional
+        A new optimum replaces the target only if every gate accepts it.
+    move : Move or list of Move, optional
+        Shape the way to the target, in order. Bounds, step limits and limits come after them.
+    screen : Screen or list of Screen, optional
+        Check the readings before anything uses them.
+    blocks : callable or list of callable, optional
+        Each is given the loop's copy of the model once, and returns a block for it. The block's
+        ``update(cycle)`` is called before each solve, and its ``penalty`` is a cost added to the
+        objective. Both are optional.
+    advisory
+        Record the setpoints, and write nothing.
+
+    Attributes
+    ----------
+    history : History
+        Every cycle so far.
+    optimizer : Optimization
+        The problem that the loop solves. Its ``model`` holds the stages' blocks.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        plant: Plant,
+        *,
+        adaptation: Adaptation | None = None,
+        analysis: Gate | Sequence[Gate] | None = None,
+        move: Move | Sequence[Move] | None = None,
+        screen: Screen | Sequence[Screen] | None = None,
+        blocks: Callable[[Any], Any] | Sequence[Callable[[Any], Any]] | None = None,
+        advisory: bool = False,
+    ) -> None:
+        if not isinstance(process, Process):
+            raise ModelError("The first argument of Loop must be a Process. Wrap the model in one.")
+        if not process.inputs:
+            raise ModelError("The process has no inputs, so a loop would have nothing to set.")
+        _stages(plant, "plant", "read")
+        if not advisory:
+            _stages(plant, "plant", "write")
+        if adaptation is None and process.measurements:
+            adaptation = TwoStep()
+        self.process, self.plant, self.advisory = process, plant, advisory
+        self._screens = _stages(screen, "screen", "screen")
+        self._adaptations = _stages(adaptation, "adaptation", "adapt")
+        self._gates = _stages(analysis, "analysis", "judge")
+        self._moves = _stages(move, "move", "shape")
+        if len(self._adaptations) > 1:
+            raise ModelError("A loop takes one adaptation stage.")
+        self._deciders = [*self._adaptations, *self._gates, *self._moves]
+        self._blocks = _as_list(blocks)
+        self._count = 0
+        self._target: dict[str, float] | None = None
+        self._values: dict[str, float] = {}
+        self._bounds: dict[str, tuple[float, float]] = {}
+        self.history = History(tags={name: tag.role for name, tag in process.tags.items()})
+        self._build()
+
+    def _build(self) -> None:
+        def prepare(optimizer: Optimization) -> None:
+            for stage in (*self._screens, *self._deciders):
+                if hasattr(stage, "setup"):
+                    stage.setup(optimizer)
+
+        self.process.require_determined()
+        optimizer = Optimization(self.process, blocks=self._blocks, extend=prepare, calibrate=True)
+        optimizer.backend.check()
+        self.optimizer = optimizer
+
+    def set_values(self, values: Mapping[str, Any]) -> None:
+        """From the next cycle on, use these values of disturbances or parameters, by tag.
+
+        A disturbance that is set here, such as a price, is no longer read from the plant. None
+        in place of a number undoes that.
+        """
+        for name in values:
+            if name in self.process.inputs:
+                raise DataError(f"'{name}' is an input. To pin it, give it equal bounds.")
+        kept = {name: x for name, x in {**self._values, **values}.items() if x is not None}
+        self._values = self.process.check_values(kept)
+
+    def set_bounds(self, bounds: Mapping[str, tuple[Any, Any]]) -> None:
+        """From the next cycle on, use these bounds in place of those given to ``Input``, by tag."""
+        inputs = self.process.inputs
+        for name in bounds:
+            if name not in inputs:
+                raise ModelError(f"There is no input {name!r}. {suggestion(name, inputs)}")
+        self._bounds |= {name: read_bounds(inputs[name], pair) for name, pair in bounds.items()}
+
+    def get_state(self) -> dict[str, Any]:
+        """Return all that the loop and its stages remember, as plain data."""
+        return {
+            "cycle": self._count,
+            "target": self._target and dict(self._target),
+            "values": dict(self._values),
+            "bounds": {name: list(pair) for name, pair in self._bounds.items()},
+            "screens": _states(self._screens),
+            "stages": _states(self._deciders),
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Go on from a state that a loop with the same set-up returned."""
+        if (len(state["screens"]), len(state["stages"])) != (
+            len(self._screens),
+            len(self._deciders),
+        ):
+            raise ModelError("This state comes from a loop with other stages.")
+        self._count, self._target = state["cycle"], state["target"] and dict(state["target"])
+        self._values = dict(state["values"])
+        self._bounds = {name: (low, high) for name, (low, high) in state["bounds"].items()}
+        _restore(self._screens, state["screens"])
+        _restore(self._deciders, state["stages"])
+
+    def run(self, cycles: int) -> History:
+        """Run this many more cycles, and return the history of all so far."""
+        if not isinstance(cycles, (int, np.integer)) or cycles < 0:
+            raise ValueError(f"cycles must be a whole number, zero or more, not {cycles!r}.")
+        for _ in range(cycles):
+            self.step()
+        return self.history
+
+    def step(self) -> Record:
+        """Run one cycle, and return its record."""
+        cycle = Cycle(self._count, self.process, self.optimizer, target=self._target)
+        memory = _states(self._deciders)
+        setpoints: dict[str, float] = {}
+        try:
+            status = self._read(cycle)
+            self.optimizer.declared = self._bounds
+            reason, setpoints = decide(cycle, status, self._adaptations, self._gates, self._moves)
+        except Hold as hold:
+            reason = str(hold)
+        except Exception as error:  # whatever it is, the plant is safest where it stands
+            reason = str(error).rstrip(".")
+            if isinstance(error, SolveError):
+                reason = f"the solve failed: {self.optimizer.in_own_names(error).rstrip('.')}"
+            elif not isinstance(error, RTOError):
+                logger.exception("Cycle %d failed.", cycle.number)
+                reason = f"a stage failed with {type(error).__name__}: {error}"
+            _restore(self._deciders, memory)
+            cycle.target = self._target
+        self._count, self._target = self._count + 1, cycle.target
+        record = self._record(cycle, reason, setpoints)
+        if record.status == "moved":
+            self._write(record)
+        logger.info("Cycle %d %s: %s", record.cycle, record.status, record.reason)
+        return record
+
+    def _read(self, cycle: Cycle) -> PlantStatus:
+        try:
+            raw = self.plant.read()
+            status = readings.read_status(self.plant)
+        except Exception as error:
+            raise Hold(f"the plant could not be read ({type(error).__name__}: {error})") from None
+        self.process.refresh()
+        if self.optimizer.revision != self.process.revision:
+            state = self.get_state()
+            self._build()
+            self.set_state(state)
+            cycle.optimizer = self.optimizer
+        readings.take_reading(cycle, raw)
+        for screen in self._screens:
+            screen.screen(cycle)
+        for name in self._values.keys() & self.process.disturbances.keys():
+            cycle.bad.pop(name, None)
+            cycle.readings[name] = self._values[name]
+        readings.require_essentials(cycle)
+        cycle.values = {name: cycle.readings[name] for name in self.process.disturbances}
+        cycle.values |= self._values
+        return status
+
+    def _record(self, cycle: Cycle, reason: str, setpoints: dict[str, float]) -> Record:
+        present, optimum = cycle.present, cycle.optimum
+        record = Record(
+            cycle.number,
+            "held" if not setpoints else "advised" if self.advisory else "moved",
+            "; ".join([reason, *cycle.notes]),
+            time=cycle.time,
+            readings=cycle.readings,
+            bad=cycle.bad,
+            estimates={k: x for k, x in cycle.values.items() if k in self.process.parameters},
+            bounds=cycle.bounds,
+            target=dict(self._target or {}),
+            setpoints=setpoints,
+            objective=None if present is None else present.objective,
+            optimum=None if optimum is None else optimum.objective,
+            prices={} if optimum is None else optimum.active_limits,
+            mode={} if present is None else present.mode,
+            report=cycle.report,
+        )
+        self.history.records.append(record)
+        return record
+
+    def _write(self, record: Record) -> None:
+        record.confirmed = False
+        try:
+            answer: Any = self.plant.write(dict(record.setpoints))
+            if answer is None or isinstance(answer, bool):
+                answer = () if answer is False else record.setpoints
+            arrived = {answer} if isinstance(answer, str) else set(answer)
+        except Exception as error:
+            record.reason += f"; the write failed ({type(error).__name__}: {error})"
+            return
+        record.arrived = [name for name in record.setpoints if name in arrived]
+        lost = [f"'{name}'" for name in record.setpoints if name not in arrived]
+        record.confirmed = not lost
+        if lost:
+            record.reason += f"; the setpoint of {listed(lost)} did not arrive"
+
+
+def _as_list(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, (list, tuple)) else [given]
+
+
+def _stages(given: Any, argument: str, method: str) -> list[Any]:
+    stages = [given] if argument == "plant" else _as_list(given)
+    for stage in stages:
+        if isinstance(stage, type):
+            raise ModelError(f"{argument}= was given a class. Write {stage.__name__}(...).")
+        if not callable(getattr(stage, method, None)):
+            raise ModelError(f"{argument}= needs a method {method}(), which {stage!r} lacks.")
+    return stages
+
+
+def _states(stages: Sequence[Any]) -> list[Any]:
+    return [stage.get_state() if hasattr(stage, "get_state") else None for stage in stages]
+
+
+def _restore(stages: Sequence[Any], states: Sequence[Any]) -> None:
+    for stage, state in zip(stages, states, strict=True):
+        if hasattr(stage, "set_state"):
+            stage.set_state(state)

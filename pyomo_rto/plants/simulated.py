@@ -1,0 +1,125 @@
+"""A steady plant, simulated from a process."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_rto.errors import DataError, ModelError, suggestion
+from pyomo_rto.process import Process, Solution
+from pyomo_rto.process.simulation import Simulation
+
+__all__ = ["SimulatedPlant"]
+
+Schedule = Mapping[int, Mapping[str, Any]] | Callable[[int], Mapping[str, Any] | None]
+
+
+class SimulatedPlant:
+    """A plant that is at the steady state of ``process`` whenever it is read.
+
+    Parameters
+    ----------
+    process
+        The truth. It needs the tags of the loop's process, and may have a quite different model.
+    start : mapping, optional
+        Inputs, disturbances and parameters at the start, by tag. The rest are the model's.
+    noise
+        The sensors' noise, as a multiple of their standard deviations. Zero gives exact readings.
+    seed
+        The seed of that noise. Each cycle's noise depends on nothing but the seed and the cycle.
+    schedule : mapping or callable, optional
+        Lasting changes to disturbances and parameters: ``{10: {"FA": 2.0}}`` takes effect at the
+        reading of cycle 10, counted from 0. A function of the cycle's number may return the same.
+
+    Attributes
+    ----------
+    values : dict
+        The true inputs, disturbances and parameters now.
+    truth : list of Solution
+        The noise-free steady state behind each reading.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        *,
+        start: Mapping[str, Any] | None = None,
+        noise: float = 1.0,
+        seed: int = 0,
+        schedule: Schedule | None = None,
+    ) -> None:
+        if not isinstance(process, Process):
+            raise ModelError("SimulatedPlant takes a Process. Wrap the model in one.")
+        if not isinstance(noise, (int, float, np.number)) or not 0 <= noise < math.inf:
+            raise ModelError(f"noise is a multiple of the sensors' std, from 0 up, not {noise!r}.")
+        if not isinstance(seed, (int, np.integer)) or seed < 0:
+            raise ModelError(f"seed must be a whole number from 0 up, not {seed!r}.")
+        self.process, self.noise, self.seed = process, float(noise), int(seed)
+        self._simulation = Simulation(process)
+        self.values = {
+            name: process.nominal[name] for name in process.inputs.keys() & process.nominal
+        }
+        self.values |= process.check_values(start)
+        process.require_values(self.values, inputs=True)
+        if isinstance(schedule, Mapping):
+            for when, changes in schedule.items():
+                if not isinstance(when, (int, np.integer)) or when < 0:
+                    raise ModelError(
+                        f"A schedule maps cycle numbers to changes, as in {{10: {{'feed': 2.0}}}}; "
+                        f"{when!r} is not a cycle number."
+                    )
+                process.check_values(changes)
+            schedule = dict(schedule).get
+        self._schedule = schedule
+        self._count = 0
+        self.truth: list[Solution] = []
+        self._cycles: list[int] = []
+
+    def read(self) -> dict[str, float]:
+        """Return the inputs, and a reading of each measurement and disturbance."""
+        process, cycle = self.process, self._count
+        self._count += 1
+        if self._schedule is not None:
+            self.values |= process.check_values(self._schedule(cycle))
+        process.refresh()
+        if self._simulation.revision != process.revision:
+            self._simulation = Simulation(process)
+        truth = self._simulation.run(self.values)
+        self.truth.append(truth)
+        self._cycles.append(cycle)
+        sensed = truth.outputs | truth.disturbances
+        if self.noise:
+            draws = np.random.default_rng([self.seed, cycle]).standard_normal(len(sensed)).tolist()
+            for (name, x), draw in zip(list(sensed.items()), draws, strict=True):
+                sensed[name] = x + self.noise * process.tags[name].noise(x) * draw
+        return truth.inputs | sensed
+
+    def write(self, setpoints: Mapping[str, float]) -> list[str]:
+        """Take the setpoints, and return their tags."""
+        for name in setpoints:
+            if name not in self.process.inputs:
+                raise DataError(
+                    f"The plant has no input {name!r}. {suggestion(name, self.process.inputs)}"
+                )
+        self.values |= self.process.check_values(setpoints)
+        return list(setpoints)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the truth behind each reading: the objective, and every tag without noise."""
+        rows = [
+            {**s.inputs, **s.outputs, **s.disturbances, **s.parameters, "objective": s.objective}
+            for s in self.truth
+        ]
+        return pd.DataFrame(rows, pd.Index(self._cycles, name="cycle"))
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the cycle's number and the true values, as plain data."""
+        return {"cycle": self._count, "values": dict(self.values)}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Go on from a state that ``get_state`` returned."""
+        self._count, self.values = state["cycle"], dict(state["values"])

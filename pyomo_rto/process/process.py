@@ -1,0 +1,302 @@
+"""A user's model, with names for its setpoints, sensors and uncertain numbers."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from pyomo.core import Constraint, Expression, Objective, Param, Var
+from pyomo.core.base.block import BlockData
+
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.process.backends import find_solver
+from pyomo_rto.process.expressions import EVERYWHERE
+from pyomo_rto.process.limits import aliases, limit_sources
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.problem import Problem
+from pyomo_rto.process.simulation import Simulation
+from pyomo_rto.process.solution import Solution
+from pyomo_rto.process.structure import Structure
+from pyomo_rto.process.tags import belongs, declare, members, present_value
+from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
+
+__all__ = ["Process"]
+
+_P = TypeVar("_P", bound=Problem)
+
+
+class Process:
+    """A Pyomo model, and which of its components are setpoints, sensors and parameters.
+
+    Parameters
+    ----------
+    model
+        A concrete model that already solves. It is cloned, and never changed.
+    inputs, measurements, parameters, disturbances : mapping, optional
+        From a tag to a component, or to an ``Input``, ``Measurement``, ``Parameter`` or
+        ``Disturbance`` that wraps one.
+    physical : iterable, optional
+        Inequalities, and Vars with bounds, that always hold. The model's other inequalities, and
+        the bounds of its measured Vars, are operating limits: ``optimize`` keeps them, and
+        ``simulate`` reports them.
+    solver : str or solver, optional
+        Any Pyomo solver. The default is ``"rto.ipopt"``.
+    solver_options : mapping, optional
+        Options for that solver.
+
+    Attributes
+    ----------
+    model
+        The clone. Edits to it, such as a new price, reach the next call and the next cycle.
+    inputs, measurements, parameters, disturbances : dict
+        A record for each tag, with its ``component`` on the clone.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.feed, m.made = pyo.Var(bounds=(0, 10)), pyo.Var()
+    >>> m.price = pyo.Param(initialize=4.0, mutable=True)
+    >>> m.reactor = pyo.Constraint(expr=m.made == pyo.log(1 + m.feed))
+    >>> m.profit = pyo.Objective(expr=m.price * m.made - m.feed, sense=pyo.maximize)
+    >>> process = Process(m, inputs={"feed": m.feed}, disturbances={"price": m.price})
+    >>> round(process.optimize({"price": 6.0}).inputs["feed"], 6)
+    5.0
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        inputs: Mapping[str, Any] | None = None,
+        measurements: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        disturbances: Mapping[str, Any] | None = None,
+        physical: Iterable[Any] = (),
+        solver: Any = None,
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+            raise ModelError(
+                "Process takes a ConcreteModel. For an AbstractModel, call create_instance()."
+            )
+        if model.parent_block() is not None:
+            raise ModelError(f"'{model.name}' is a block of a model. Pass the whole model.")
+        self.solver = find_solver("rto.ipopt" if solver is None else solver)
+        self.solver_options = dict(solver_options or {})
+        roles = {
+            "input": inputs,
+            "measurement": measurements,
+            "parameter": parameters,
+            "disturbance": disturbances,
+        }
+        declare(model, roles, lambda component: component)  # makes any member that Pyomo defers
+        memo: dict[Any, Any] = {}
+        self.model = model.clone(memo)
+
+        def move(component: Any) -> Any:
+            return copy.deepcopy(component, memo)
+
+        self.tags = declare(model, roles, move)
+        self.inputs, self.measurements, self.parameters, self.disturbances = (
+            {name: tag for name, tag in self.tags.items() if tag.role == role} for role in roles
+        )
+        self.physical = [move(member) for member in _physical(physical, model)]
+        self.revision = 0
+        self._analyse()
+        self._read_values()
+
+    def _analyse(self) -> None:
+        model = self.model
+        if getattr(self.solver, "name", None) == "rto.ipopt":
+            refuse_unknown_components(model)
+        objectives = list(model.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            names = listed(f"'{objective.name}'" for objective in objectives)
+            raise ModelError(f"There are several active objectives: {names}. Keep one active.")
+        self.objective = objectives[0] if objectives else None
+        self._find_given()
+        self.structure = Structure(model, (self.tags[name].component for name in self.given))
+        measured = [tag.component for tag in self.measurements.values()]
+        self.limits = limit_sources(self.structure, measured, self.physical)
+        self.variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
+        self.numbers = [var for var in self.variables if var.fixed] + [
+            data
+            for param in model.component_objects(Param, descend_into=EVERYWHERE)
+            if param.mutable
+            for data in (param.sparse_values() if param.is_indexed() else [param])
+        ]
+        named = list(model.component_data_objects(Expression, descend_into=EVERYWHERE))
+        self._watches: list[Any] = [
+            StructureWatch(model),
+            Snapshot(self.variables, "_fixed", "_lb", "_ub", "_domain"),
+            Snapshot(named, "expr"),
+        ]
+        self._problems: dict[Any, tuple[Any, Any, Any]] = {}
+        self._scales: dict[str, float] = {}
+        self._determined = False
+        self.revision += 1
+
+    def _find_given(self) -> None:
+        """Find the tags whose values are set, and for each tag of such a component its owner."""
+        owners: dict[int, str] = {}
+        self.owner: dict[str, str] = {}
+        for name, tag in sorted(self.tags.items(), key=lambda item: item[1].role == "measurement"):
+            leaf = aliases(tag.component)[-1]
+            constant = leaf.is_parameter_type() or (leaf.is_variable_type() and leaf.fixed)
+            if id(leaf) in owners:
+                self.owner[name] = owners[id(leaf)]
+            elif tag.role != "measurement" or (constant and leaf is tag.component):
+                self.owner[name] = owners[id(leaf)] = name
+        self.given = list(owners.values())
+
+    def _read_values(self) -> None:
+        tags = [self.tags[name] for name in self.given]
+        found = {tag.name: present_value(tag.component) for tag in tags}
+        self.nominal = {k: self.tags[k].from_model(x) for k, x in found.items() if x is not None}
+        self._values = Snapshot(self.numbers + [tag.component for tag in tags], "_value")
+
+    def refresh(self) -> None:
+        """Take note of edits to ``model``. Every method that solves does so first."""
+        if any(watch.changed() for watch in self._watches):
+            self._analyse()
+            self._read_values()
+        elif self._values.changed():
+            self._read_values()
+
+    def scale(self, name: str) -> float:
+        """The size of a large change of a tag: an input's range, or another tag's magnitude."""
+        if name not in self._scales:
+            tag = self.tags[name]
+            sizes = [tag.typical, tag.std or 0.0]
+            if tag.role in ("input", "parameter"):
+                low, high = tag.own_limits()
+                spans = [high - low, 10 * tag.max_step]
+                sizes = spans + sizes if tag.role == "input" else sizes + spans
+            self._scales[name] = next((size for size in sizes if 0 < size < math.inf), 1.0)
+        return self._scales[name]
+
+    def check_values(self, values: Mapping[str, Any] | None) -> dict[str, float]:
+        """Return a mapping of input, disturbance and parameter tags as floats, or raise."""
+        checked = {}
+        if values is not None and not hasattr(values, "items"):
+            raise DataError(f"Give the values as a mapping from tag to number, not {values!r}.")
+        for name, given in ({} if values is None else values).items():
+            if name in self.measurements and name not in self.given:
+                raise DataError(
+                    f"'{name}' is a measurement, so it follows from the model and cannot be set."
+                )
+            if name not in self.tags:
+                raise DataError(f"There is no tag {name!r}. {suggestion(name, self.given)}")
+            try:
+                checked[name] = self.tags[name].number(given)
+            except DataError as error:
+                raise DataError(f"For '{name}', {error}.") from None
+        return checked
+
+    def require_values(self, values: Mapping[str, float], *, inputs: bool) -> None:
+        """Raise if a tag that is needed has a value neither in ``values`` nor in the model."""
+        if len(self.nominal) < len(self.given):
+            for name in self.given:
+                needed = inputs or name not in self.inputs
+                if needed and name not in self.nominal and name not in values:
+                    raise DataError(f"'{name}' has no value in the model, so give it one.")
+
+    def require_determined(self) -> None:
+        """Raise ``ModelError`` unless fixing the inputs determines the steady state."""
+        self.refresh()
+        if self._determined:
+            return
+        needed = [tag.component for tag in self.measurements.values()]
+        self.structure.require_determined(
+            needed + ([] if self.objective is None else [self.objective])
+        )
+        if self.structure.held and self.objective is None:
+            raise ModelError(
+                f"Only inequalities hold {listed(repr(v.name) for v in self.structure.held)}, and "
+                "there is no Objective to settle it."
+            )
+        self._determined = True
+
+    def problem(self, kind: Callable[[Process], _P], prime: Callable[[_P], object]) -> _P:
+        """Return this process's own problem of some kind, at the same start on every call.
+
+        That start is what ``prime`` solves for, at the model's values. So a call is quick, and
+        yet its result does not depend on the calls before it.
+        """
+        self.refresh()
+        problem, start, nominal = self._problems.get(kind) or (kind(self), None, None)
+        if start is not None:
+            problem.restore(start)
+        if nominal is not self.nominal:
+            start = problem.save()
+            with suppress(RTOError):
+                problem.set({})
+                prime(problem)
+                start = problem.save()
+            self._problems[kind] = (problem, start, self.nominal)
+            problem.restore(start)
+        return problem  # type: ignore[no-any-return]
+
+    def simulation(self, values: Mapping[str, float]) -> Simulation:
+        """Return the simulation problem, solved at ``values``, to take derivatives from."""
+        simulation = self.problem(Simulation, lambda problem: problem.settle({}))
+        simulation.settle(values)
+        return simulation
+
+    def simulate(self, values: Mapping[str, Any] | None = None) -> Solution:
+        """Return the steady state at the given inputs, disturbances and parameters.
+
+        Tags that are left out keep the model's values. Limits are reported, not kept.
+
+        Raises
+        ------
+        ModelError
+            If the equations do not determine the states.
+        SolveError
+            If no steady state is found.
+        """
+        return self.simulation(self.check_values(values)).solution()
+
+    def optimize(self, values: Mapping[str, Any] | None = None) -> Solution:
+        """Return the best steady state within the limits.
+
+        ``values`` gives disturbances and parameters by tag; those left out keep the model's
+        values. An input that is given stays at that value while the others are optimised.
+
+        Raises
+        ------
+        SolveError
+            If the limits cannot be met, or no optimum is found.
+        """
+        given = self.check_values(values)
+        problem = self.problem(Optimization, Optimization.optimum)
+        self.require_values(given, inputs=False)
+        problem.set(given)
+        bounds = {u: (given[u],) * 2 if u in given else problem.bounds(u) for u in self.inputs}
+        try:
+            return problem.optimum(bounds)
+        except SolveError as error:
+            raise SolveError(f"No optimum was found: {problem.in_own_names(error)}.") from None
+
+    def __repr__(self) -> str:
+        groups = ("inputs", "measurements", "parameters", "disturbances")
+        parts = [
+            f"{group}={list(getattr(self, group))}" for group in groups if getattr(self, group)
+        ]
+        return f"Process({', '.join([repr(self.model.name), *parts])})"
+
+
+def _physical(declared: Any, model: Any) -> list[Any]:
+    found = []
+    for component in [declared] if hasattr(declared, "ctype") else declared:
+        if getattr(component, "ctype", None) not in (Constraint, Var):
+            raise ModelError(f"physical= takes Constraints and Vars, not {component!r}.")
+        for member in members(component):
+            if not belongs(member, model):
+                raise ModelError(f"'{member.name}', in physical=, belongs to another model.")
+            found.append(member)
+    return found

@@ -1,0 +1,107 @@
+"""The roles that a model's components can play in a process."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+__all__ = ["Disturbance", "Input", "Measurement", "Parameter"]
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A setpoint that the optimiser chooses.
+
+    Parameters
+    ----------
+    component
+        A fixed or free Var, or a mutable Param. An indexed one gives a tag for each member.
+    bounds
+        Lower and upper bound, either of which may be None. The Var's own bounds hold as well.
+    max_step
+        The largest change in one cycle.
+    max_jump
+        The largest change in a cycle that changes the mode.
+    units
+        The tag's units, such as ``"bar"`` or ``pyo.units.bar``, if they are not the component's.
+        Readings, setpoints and the plain numbers here are in the tag's units.
+    """
+
+    component: Any
+    _: KW_ONLY
+    bounds: tuple[Any, Any] | None = None
+    max_step: Any = None
+    max_jump: Any = None
+    units: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A sensor.
+
+    Parameters
+    ----------
+    component
+        A Var, an expression or the Objective. An indexed one gives a tag for each member.
+    std
+        The standard deviation of a reading.
+    relative_std
+        The same as a share of the reading. The two add in quadrature. Without either, it is 1%.
+    required
+        Hold a cycle that has no good reading from this sensor.
+    equation
+        An equality Constraint that takes this sensor's correction, so that it reaches the balances.
+    units
+        The tag's units, if they are not the component's.
+    """
+
+    component: Any
+    _: KW_ONLY
+    std: Any = None
+    relative_std: float | None = None
+    required: bool = False
+    equation: Any = None
+    units: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """An uncertain number of the model, to be estimated.
+
+    Parameters
+    ----------
+    component
+        A fixed Var or a mutable Param. An indexed one gives a tag for each member.
+    std
+        The standard deviation of the prior, about the model's value. Without it there is no prior.
+    bounds
+        Lower and upper bound of the estimate, either of which may be None.
+    units
+        The tag's units, if they are not the component's.
+    """
+
+    component: Any
+    _: KW_ONLY
+    std: Any = None
+    bounds: tuple[Any, Any] | None = None
+    units: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbance:
+    """Something that is read from the plant but not chosen, such as a feed rate or a price.
+
+    Parameters
+    ----------
+    component
+        A fixed Var or a mutable Param. An indexed one gives a tag for each member.
+    std
+        The standard deviation of a reading, which is then reconciled. Without it, it is exact.
+    units
+        The tag's units, if they are not the component's.
+    """
+
+    component: Any
+    _: KW_ONLY
+    std: Any = None
+    units: Any = None

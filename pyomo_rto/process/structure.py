@@ -1,0 +1,187 @@
+"""What a model's equations determine, and what they merely define."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+from pyomo.core import Constraint
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.process.expressions import nodes, variables
+
+
+class Structure:
+    """The incidence of a model's active equations and its states.
+
+    Parameters
+    ----------
+    model
+        The model. Terms of disjunctions are not looked into.
+    given
+        Vars that count as known although they may be free, such as the inputs.
+
+    Attributes
+    ----------
+    equations, inequalities : list
+        The active constraints. An equation without a state is among neither, but in ``ties``.
+    states : list
+        The free Vars that the equations have to determine.
+    held : list
+        Vars that only inequalities hold, such as a fee. The objective settles them.
+    holding : list
+        Those inequalities.
+    """
+
+    def __init__(self, model: Any, given: Iterable[Any]) -> None:
+        self._given = {id(var) for var in given}
+        self.equations: list[Any] = []
+        self.inequalities: list[Any] = []
+        self.ties: list[Any] = []
+        self._uses: dict[int, list[Any]] = {}
+        for constraint in model.component_data_objects(Constraint, active=True):
+            self._uses[id(constraint)] = used = self.unknowns(constraint.expr)
+            if not constraint.equality:
+                self.inequalities.append(constraint)
+            else:
+                (self.equations if used else self.ties).append(constraint)
+        self.held, self.holding = self._find_held()
+        self._given |= {id(var) for var in self.held}
+        rows = self.equations + self.inequalities
+        found = {id(var): var for row in rows for var in self._uses[id(row)]}
+        self.states = [var for key, var in found.items() if key not in self._given]
+        self._column = {id(var): j for j, var in enumerate(self.states)}
+        pairs = [
+            (i, self._column[id(var)])
+            for i, equation in enumerate(self.equations)
+            for var in self._uses[id(equation)]
+            if id(var) in self._column
+        ]
+        places = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+        shape = (len(self.equations), len(self.states))
+        self._incidence = sparse.csr_matrix((np.ones(len(pairs)), tuple(places)), shape=shape)
+        self._match = csgraph.maximum_bipartite_matching(self._incidence, perm_type="column")
+
+    def unknowns(self, expression: Any) -> list[Any]:
+        """Return the Vars of an expression that are neither fixed nor given."""
+        return [v for v in variables(expression) if not v.fixed and id(v) not in self._given]
+
+    def _find_held(self) -> tuple[list[Any], list[Any]]:
+        bounded: dict[int, list[Any]] = defaultdict(list)
+        for inequality in self.inequalities:
+            for var in self._uses[id(inequality)]:
+                bounded[id(var)].append(inequality)
+        homes: dict[int, set[int]] = defaultdict(set)
+        for i, equation in enumerate(self.equations):
+            for var in self._uses[id(equation)]:
+                homes[id(var)].add(i)
+        # Peel off equations such as cost == base + fee, each with the Var that it defines.
+        defined, pending = set(), list(range(len(self.equations)))
+        while pending:
+            i = pending.pop()
+            equation, used = self.equations[i], self._uses[id(self.equations[i])]
+            lone = [var for var in used if homes[id(var)] == {i}]
+            if lone:
+                sides = {id(side) for side in equation.expr.args}
+                defined.add(id(min(lone, key=lambda v: (id(v) in bounded, id(v) not in sides))))
+                for var in used:
+                    homes[id(var)].discard(i)
+                    if len(homes[id(var)]) == 1:
+                        pending.extend(homes[id(var)])
+        loose = {
+            id(var): var
+            for inequality in self.inequalities
+            for var in self._uses[id(inequality)]
+            if not homes[id(var)] and id(var) not in defined
+        }
+        held = []
+        holding: dict[int, Any] = {}
+        for key, var in loose.items():
+            sides = {_side(row, var) for row in bounded[key] if _couples(row, var)}
+            if sides:
+                held.append(var)
+                holding |= {id(r): r for r in bounded[key] if 0 in sides or _side(r, var) in sides}
+        return held, list(holding.values())
+
+    def require_determined(self, also: Iterable[Any] = ()) -> None:
+        """Raise unless the equations determine every state, and every Var in ``also``."""
+        stray = {
+            id(var): var
+            for expression in also
+            for var in self.unknowns(expression)
+            if id(var) not in self._column
+        }
+        rows, columns = self._incidence.shape
+        if rows == columns == np.count_nonzero(self._match >= 0) and not stray:
+            return
+        loose, excess = list(self.states), []
+        if rows:
+            by_row, by_column = dulmage_mendelsohn(self._incidence.tocoo())
+            loose = [self.states[j] for j in by_column.unmatched + by_column.underconstrained]
+            excess = [self.equations[i] for i in by_row.unmatched + by_row.overconstrained]
+        loose += stray.values()
+        faults = []
+        if loose:
+            faults.append(
+                f"Too few equations hold {listed((repr(v.name) for v in loose), 12)}: fix one of "
+                "these, or name it as an input, a parameter or a disturbance."
+            )
+        if excess:
+            faults.append(
+                f"Too few variables are free in {listed((repr(c.name) for c in excess), 12)}: "
+                "free a variable or deactivate one of these."
+            )
+        raise ModelError(
+            f"With the inputs fixed, the {rows} equations do not determine the "
+            f"{columns + len(stray)} states. {' '.join(faults)}"
+        )
+
+    @cached_property
+    def _definitions(self) -> list[tuple[Any, Any]]:
+        """The one-by-one blocks of the block triangular form, as (equation, Var)."""
+        matched = np.flatnonzero(self._match >= 0)
+        if not matched.size:
+            return []
+        square = self._incidence[matched][:, self._match[matched]]
+        labels = csgraph.connected_components(square, connection="strong")[1]
+        alone = matched[np.bincount(labels)[labels] == 1]
+        return [(self.equations[i], self.states[self._match[i]]) for i in alone]
+
+    def defined_from(self, sources: Sequence[Any]) -> list[tuple[Any, Any]]:
+        """Return each (equation, Var) that follows from some Vars or expressions, one at a time."""
+        reached = {id(source) for source in sources}
+        origins = set(reached)
+        users: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
+        for equation, var in self._definitions:
+            if id(var) not in origins:
+                for node in nodes(equation.expr, lambda n: id(n) in origins):
+                    users[id(node)].append((equation, var))
+        found, pending = [], [id(source) for source in sources]
+        while pending:
+            for equation, var in users[pending.pop()]:
+                if id(var) not in reached:
+                    reached.add(id(var))
+                    found.append((equation, var))
+                    pending.append(id(var))
+        return found
+
+
+def _couples(inequality: Any, var: Any) -> bool:
+    return any(other is not var for other in variables(inequality.expr))
+
+
+def _side(inequality: Any, var: Any) -> int:
+    """1 if the inequality holds ``var`` from above, -1 from below, and 0 if both or unknown."""
+    lower, body, upper = inequality.to_bounded_expression()
+    repn = generate_standard_repn(body, compute_values=False, quadratic=False)
+    slopes = [c for v, c in zip(repn.linear_vars, repn.linear_coefs, strict=True) if v is var]
+    if (lower is None) == (upper is None) or not slopes or not isinstance(slopes[0], (int, float)):
+        return 0
+    return 1 if (slopes[0] > 0) == (lower is None) else -1

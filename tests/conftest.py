@@ -1,0 +1,61 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pyomo.environ as pyo
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _without_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _without_skips((yield))
+
+
+def _without_skips(report):
+    if report.skipped and os.environ.get("RTO_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"RTO_NO_SKIPS is set, and this was skipped: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def ipopt():
+    """The ipopt executable, as a second solver."""
+    solver = pyo.SolverFactory("ipopt")
+    if not solver.available(exception_flag=False):
+        pytest.skip("needs the ipopt executable on the PATH")
+    return solver
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of plant files and reference values that lies beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("needs the folder 'shared' beside the checkout")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
