@@ -8,7 +8,7 @@ import logging
 import pyomo.environ  # noqa: F401  (registers Pyomo's own solvers and transformations)
 
 from pyomo_rto import blocks, solvers, stages
-from pyomo_rto.adaptation import TwoStep
+from pyomo_rto.adaptation import ModifierAdaptation, ResidualRegression, TwoStep
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.moves import InputFilter
@@ -26,9 +26,11 @@ __all__ = [
     "Loop",
     "Measurement",
     "ModelError",
+    "ModifierAdaptation",
     "Parameter",
     "Process",
     "RTOError",
+    "ResidualRegression",
     "SimulatedPlant",
     "Solution",
     "SolveError",

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
     from pyomo_rto.process import Process, Solution
@@ -32,6 +33,7 @@ __all__ = [
     "Prepared",
     "Screen",
     "Stateful",
+    "Uncertainty",
     "Verdict",
 ]
 
@@ -42,6 +44,13 @@ class Hold(Exception):
     The stages keep what they learnt in the cycle. Any other exception holds the cycle too, and
     puts them back as they were.
     """
+
+
+class Uncertainty(NamedTuple):
+    """Mutable Params of the loop's model that an adaptation stage sets, and their covariance."""
+
+    params: list[Any]
+    covariance: np.ndarray
 
 
 @dataclass(eq=False)
@@ -68,6 +77,8 @@ class Cycle:
         Narrower bounds for this cycle's optimum, where an adaptation stage trusts its model.
     covariance
         Of the estimates among ``values``, if the adaptation stage has one.
+    uncertainty
+        Of the biases and slopes that correct the model, likewise.
     present, optimum
         The corrected model at the present inputs (None if that failed), and its optimum.
     target
@@ -89,6 +100,7 @@ class Cycle:
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     region: dict[str, tuple[float, float]] = field(default_factory=dict)
     covariance: pd.DataFrame | None = None
+    uncertainty: Uncertainty | None = None
     present: Solution | None = None
     optimum: Solution | None = None
     target: dict[str, float] | None = None
@@ -104,6 +116,14 @@ class Cycle:
     def measurements(self) -> dict[str, float]:
         """The good readings of the measurements."""
         return {k: x for k, x in self.readings.items() if k in self.process.measurements}
+
+    def search_bounds(self) -> dict[str, tuple[float, float]]:
+        """Return the part of ``region`` within ``bounds``, or else its end nearest to them."""
+        found = dict(self.bounds)
+        for name, (low, high) in self.region.items():
+            lower, upper = self.bounds[name]
+            found[name] = (min(max(lower, low), high), max(min(upper, high), low))
+        return found
 
     def reject(self, tag: str, why: str) -> None:
         """Mark a reading as bad. ``why`` follows "it", as in "is frozen"."""

@@ -1,6 +1,17 @@
 """Stages that correct the model from the plant's readings."""
 
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
+from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
+from pyomo_rto.adaptation.modifier import ModifierAdaptation
+from pyomo_rto.adaptation.regression import ResidualRegression
 from pyomo_rto.adaptation.two_step import TwoStep
 
-__all__ = ["Modifiers", "TwoStep"]
+__all__ = [
+    "GradientEstimator",
+    "LocalFit",
+    "ModifierAdaptation",
+    "Modifiers",
+    "Observation",
+    "ResidualRegression",
+    "TwoStep",
+]

@@ -1,0 +1,157 @@
+"""Move the plant just enough to learn its slopes, and keep clear of limits while doing so."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pyomo.core import Expression, Param
+from pyomo.core.base.block import BlockData, declare_custom_block
+
+from pyomo_rto.adaptation.gradients import LocalFit
+from pyomo_rto.errors import SolveError
+from pyomo_rto.stages import Cycle
+
+_PROBE = 0.05  # of an input's range, in a direction that no nearby point has explored
+_EXPLORED = 0.02
+_NEGLIGIBLE = 1e-3
+_CAUTION = 1.5  # standard deviations between a new point and a limit
+
+
+@declare_custom_block(name="Steering", rule="build")
+class SteeringData(BlockData):
+    """A cost ``tilt . d + d . damping . d / 2`` on the scaled step ``d`` from ``center``."""
+
+    def build(self, *index: Any, inputs: Mapping[str, Any]) -> None:
+        """Declare the Params and the cost, for scaled expressions of the inputs."""
+        names = list(inputs)
+        self.center = Param(names, initialize=0.0, mutable=True)
+        self.tilt = Param(names, initialize=0.0, mutable=True)
+        self.damping = Param(names, names, initialize=0.0, mutable=True)
+        d = {u: inputs[u] - self.center[u] for u in names}
+        self.penalty = Expression(
+            expr=sum(
+                d[u] * (self.tilt[u] + sum(self.damping[u, w] * d[w] for w in names) / 2)
+                for u in names
+            )
+        )
+
+
+def assign(param: Any, numbers: np.ndarray) -> None:
+    """Give an indexed Param the entries of an array, in order."""
+    for data, number in zip(param.values(), numbers.ravel().tolist(), strict=True):
+        data._value = number
+
+
+class Excitation:
+    """Chooses one cycle's probe.
+
+    Parameters
+    ----------
+    cycle, fit
+        The cycle, after its optimisation, and the residuals' fit.
+    steering
+        The ``Steering`` block of the loop's problem.
+    on_limits
+        The slope of each limit's excess, a row a limit, in each output's correction.
+    on_cost
+        The slope of the Lagrangian in each output's correction.
+    """
+
+    def __init__(
+        self, cycle: Cycle, fit: LocalFit, steering: Any, on_limits: np.ndarray, on_cost: np.ndarray
+    ) -> None:
+        self.cycle, self.fit, self.steering = cycle, fit, steering
+        self.on_limits, self.on_cost = on_limits, on_cost
+        self.names = list(cycle.process.inputs)
+        self.ranges = np.array([cycle.process.scale(name) for name in self.names])
+        self.now = self._scaled(cycle.inputs)
+        self.low, self.high = np.array([cycle.bounds[u] for u in self.names]).T / self.ranges
+        self.movable = self.low < self.high
+
+    def _scaled(self, inputs: Mapping[str, float]) -> np.ndarray:
+        return np.array([inputs[name] for name in self.names]) / self.ranges
+
+    def _plain(self, point: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, (point * self.ranges).tolist(), strict=True))
+
+    def apply(self, setpoints: dict[str, float], turn: int) -> dict[str, float]:
+        """Return the setpoints with a probe. ``turn`` counts the cycles, to vary its direction."""
+        if not self.movable.any():
+            return setpoints
+        planned = self._scaled(setpoints)
+        point = self._cautious(planned + self._doubt(turn))
+        for direction in self._unexplored(point):
+            tried = [self._cautious(point + sign * _PROBE * direction) for sign in (1, -1)]
+            gains = [round(abs((x - point) @ direction) / _PROBE, 3) for x in tried]
+            if max(gains) > 0.1:
+                point = tried[int(np.argmax(gains))]
+                break
+        return setpoints if abs(point - planned).max() < _NEGLIGIBLE else self._plain(point)
+
+    def _directions(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues, ascending, and eigenvectors, as rows, among the movable inputs."""
+        values, vectors = np.linalg.eigh(matrix[np.ix_(self.movable, self.movable)])
+        rows = np.zeros((values.size, self.now.size))
+        rows[:, self.movable] = vectors.T
+        lead = rows @ np.sqrt(np.arange(2, self.now.size + 2))  # settles each one's sign
+        return values, rows * np.where(lead < 0, -1, 1)[:, None]
+
+    def _doubt(self, turn: int) -> np.ndarray:
+        """How far the optimum would move if the slopes were off by one standard deviation.
+
+        A probe of that size costs about as much as the doubt that it removes. It is nothing where
+        limits pin the optimum, and it shrinks as the slopes become known.
+        """
+        cycle, optimizer = self.cycle, self.cycle.optimizer
+        if self.fit.covariance is None or cycle.optimum is None:
+            return np.zeros(self.now.size)
+        doubt = np.tensordot(self.on_cost**2, self.fit.covariance[:, 1:, 1:], 1)
+        variances, directions = self._directions(doubt)
+        which = -1 - (turn // 2) % variances.size
+        assign(
+            self.steering.tilt, (-1) ** turn * np.sqrt(abs(variances[which])) * directions[which]
+        )
+        try:
+            other = optimizer.optimum(cycle.search_bounds(), elastic=True)
+        except SolveError:
+            return np.zeros(self.now.size)
+        finally:
+            assign(self.steering.tilt, np.zeros(self.now.size))
+        shift = self._scaled(other.inputs) - self._scaled(cycle.optimum.inputs)
+        if other.mode != cycle.optimum.mode:
+            return np.zeros(self.now.size)
+        return np.asarray(shift * min(1.0, 2 * _PROBE / max(abs(shift).max(), 1e-12)))
+
+    def _unexplored(self, point: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the directions in which neither the nearby past points nor ``point`` differ."""
+        if self.fit.spread is not None:
+            step = point - self.now
+            values, directions = self._directions(self.fit.spread + np.outer(step, step) / 2)
+            yield from directions[values < _EXPLORED**2 / 2]
+
+    def _cautious(self, point: np.ndarray) -> np.ndarray:
+        """Return the nearest point that keeps the limits even if the fit is somewhat wrong."""
+        optimizer = self.cycle.optimizer
+        point = np.clip(point, self.low, self.high)
+        if not self.on_limits.size:
+            return point
+        usual = optimizer.back_off
+        margins = np.zeros(len(self.on_limits))
+        safe = point
+        try:
+            for _ in range(2):
+                if self.fit.error is not None:
+                    mean, std = self.fit.error(safe - self.now)
+                    needed = self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2)
+                    margins = np.maximum(needed, margins / 2)
+                extra = dict(zip(optimizer.excess, margins.tolist(), strict=True))
+                optimizer.back_off = {k: usual.get(k, 0.0) + x for k, x in extra.items()}
+                with suppress(SolveError):
+                    found = optimizer.nearest(self._plain(point), self.cycle.search_bounds())
+                    safe = safe if found is None else self._scaled(found.inputs)
+        finally:
+            optimizer.back_off = usual
+        return safe

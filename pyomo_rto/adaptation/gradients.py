@@ -1,0 +1,84 @@
+"""What modifier adaptation asks of a gradient estimator.
+
+Inputs are divided by their ranges here, so a slope is a change across a whole range. Outputs are
+in their tags' units. A residual is the correction that makes the model agree with a reading.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from pyomo_rto.stages import Cycle
+
+__all__ = ["GradientEstimator", "LocalFit", "Observation"]
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One cycle's evidence about the mismatch between the plant and the model.
+
+    Attributes
+    ----------
+    cycle
+        The cycle itself.
+    inputs
+        The inputs, as their sensors measure them if they have any.
+    disturbances
+        The disturbances, scaled so that 1 moves the model about as far as an input's range.
+    residuals, noise
+        Each output's residual, NaN if it has no reading, and the residual's standard deviation.
+    reach
+        How far the inputs' ranges move each output of the model.
+    """
+
+    cycle: Cycle
+    inputs: np.ndarray
+    disturbances: np.ndarray
+    residuals: np.ndarray
+    noise: np.ndarray
+    reach: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFit:
+    """The residuals near the present inputs. Each array has one entry, or row, for each output.
+
+    Attributes
+    ----------
+    bias, slope
+        The value and the gradient. An output with a NaN bias keeps its last correction.
+    covariance
+        Of the bias and the slopes together. With it, the plant is excited until they are known.
+    curvature
+        The Hessians. With them, steps are damped where the plant bends more than the model.
+    spread
+        The scatter matrix of the nearby past inputs. A direction that it lacks is probed.
+    error
+        For a step, the mean and the standard deviation of what bias and slope then fail to
+        predict. With it, a step keeps that much further from the limits.
+    radius
+        The longest step of any input for which the fit is trusted.
+    """
+
+    bias: np.ndarray
+    slope: np.ndarray
+    covariance: np.ndarray | None = None
+    curvature: np.ndarray | None = None
+    spread: np.ndarray | None = None
+    error: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    radius: float = np.inf
+
+
+@runtime_checkable
+class GradientEstimator(Protocol):
+    """Estimates the residuals' slopes.
+
+    It may also have a stage's ``setup``, ``excite``, ``get_state`` and ``set_state``.
+    """
+
+    def fit(self, observation: Observation) -> LocalFit:
+        """Take in one more observation, and describe the residuals at its inputs."""

@@ -1,0 +1,244 @@
+"""Modifier adaptation: reach the plant's optimum with a model that is wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pyomo_rto.adaptation.corrections import Corrections, Residuals
+from pyomo_rto.adaptation.excitation import Excitation, Steering, assign  # type: ignore[attr-defined]
+from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
+from pyomo_rto.adaptation.regression import ResidualRegression
+from pyomo_rto.errors import ModelError, SolveError, fraction, listed
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.stages import Cycle, Hold, Uncertainty
+
+
+class ModifierAdaptation:
+    """Correct the value and the slopes of each measured quantity, and leave the model as it is.
+
+    Each measurement ``y`` that the objective or a limit uses becomes::
+
+        y + bias + slope . (u - present u)
+
+    through a ``Modifiers`` block. Where the loop comes to rest, the corrected model has the
+    plant's values and gradients, so its optimum is the plant's.
+
+    Parameters
+    ----------
+    gradients : GradientEstimator or False, optional
+        How the slopes are found. The default is ``ResidualRegression()``, which needs no tuning.
+        False gives constraint adaptation: biases only, and no excitation.
+    filter
+        The share of each change of the modifiers to take, above 0 and at most 1.
+
+    Attributes
+    ----------
+    biases, slopes : dict
+        The modifiers in use, in the tags' units: by measurement, and by measurement and input.
+    unreached : list
+        The limits that no correction reaches. The plant may end up beyond those.
+    """
+
+    def __init__(
+        self, *, gradients: GradientEstimator | bool | None = None, filter: float = 1.0
+    ) -> None:
+        if gradients is None or gradients is True:
+            gradients = ResidualRegression()
+        if gradients is not False and (
+            isinstance(gradients, type) or not hasattr(gradients, "fit")
+        ):
+            raise ModelError(
+                f"gradients= takes an estimator object with a method fit(), or False for biases "
+                f"only, not {gradients!r}."
+            )
+        self.gradients: Any = gradients
+        self.filter = fraction("filter", filter)
+        self.biases: dict[str, float] = {}
+        self.slopes: dict[str, dict[str, float]] = {}
+        self.unreached: list[str] = []
+        self._on_cost: list[float] | None = None
+        self._disturbance_scales: list[float] | None = None
+
+    @property
+    def learns_from_transients(self) -> bool:
+        """Whether the loop need not wait for steady state."""
+        return bool(getattr(self.gradients, "learns_from_transients", False))
+
+    def setup(self, optimizer: Optimization) -> None:
+        """Put the modifiers on the loop's problem, and raise if they would change nothing."""
+        process = optimizer.process
+        self._corrections = corrections = Corrections(optimizer)
+        if not corrections.used:
+            raise ModelError(
+                "Modifier adaptation would change nothing: neither the objective nor a limit uses "
+                f"a measured quantity (measured: {listed(corrections.outputs) or 'nothing'}). "
+                "Measure what they use, or the objective itself, or name an equation to correct "
+                "with Measurement(equation=...)."
+            )
+        self.unreached = corrections.unreached
+        corrections.warn("the plant may end up beyond it")
+        self._residuals = Residuals(process)
+        self._used = [corrections.outputs.index(name) for name in corrections.used]
+        self._ranges = np.array([process.scale(name) for name in process.inputs])
+        optimizer.block.steering = self._steering = Steering(
+            inputs={u: optimizer.expression(u) / process.scale(u) for u in process.inputs}
+        )
+        optimizer.penalties.append(self._steering.penalty)
+        if hasattr(self.gradients, "setup"):
+            self.gradients.setup(optimizer)
+
+    def adapt(self, cycle: Cycle) -> None:
+        """Compare the readings with the model, and update the modifiers."""
+        corrections, inputs = self._corrections, list(cycle.process.inputs)
+        if not cycle.readings.keys() & set(corrections.used):
+            raise Hold("no measurement that the objective or a limit uses is left")
+        bias = np.array([self.biases.get(y, 0.0) for y in corrections.outputs])
+        slope = np.array(
+            [[self.slopes.get(y, {}).get(u, 0.0) for u in inputs] for y in corrections.outputs]
+        )
+        observation, residuals = self._observe(cycle, bias)
+        if self.gradients is False:
+            fit = LocalFit(observation.residuals, np.zeros((len(self._used), len(inputs))))
+        else:
+            fit = self.gradients.fit(observation)
+        new_bias, new_slope = residuals, np.zeros_like(slope)
+        new_bias[self._used], new_slope[self._used] = fit.bias, fit.slope / self._ranges
+        known = np.isfinite(new_bias) & np.isfinite(new_slope).all(axis=1)
+        bias[known] += self.filter * (new_bias - bias)[known]
+        slope[known] += self.filter * (new_slope - slope)[known]
+        self._bias, self._fit, self._noise = bias, fit, observation.noise
+        self.biases = dict(zip(corrections.outputs, bias.tolist(), strict=True))
+        self.slopes = {
+            y: dict(zip(inputs, slope[i].tolist(), strict=True))
+            for y, i in zip(corrections.used, self._used, strict=True)
+        }
+        reference = (observation.inputs * self._ranges).tolist()
+        corrections.set(bias, slope, dict(zip(inputs, reference, strict=True)))
+        self._steer(cycle, fit)
+        cycle.uncertainty = self._uncertainty(cycle, fit)
+        for y, row in self.slopes.items():
+            cycle.report[f"bias.{y}"] = self.biases[y]
+            if self.gradients is not False:
+                cycle.report |= {f"slope.{y}.{u}": x for u, x in row.items()}
+
+    def _observe(self, cycle: Cycle, bias: np.ndarray) -> tuple[Observation, np.ndarray]:
+        """Return the evidence on the outputs in use, and the residuals of all."""
+        process = cycle.process
+        values, stds = cycle.inputs | cycle.values, {}
+        for name, owner in process.owner.items():
+            if name in cycle.readings and (std := process.tags[name].noise(cycle.readings[name])):
+                model = process.tags[name].to_model(cycle.readings[name])
+                ratio = process.tags[name].conversion.factor / process.tags[owner].conversion.factor
+                values[owner], stds[owner] = process.tags[owner].from_model(model), std * ratio
+        cycle.values |= {name: values[name] for name in stds if name not in process.inputs}
+        residuals, noise = self._residuals.at(values, cycle.readings, bias)
+        others = [k for k in process.given if process.tags[k].role not in ("input", "parameter")]
+        wrt = [*process.inputs, *others]
+        slopes = np.nan_to_num(self._residuals.slopes(wrt)[self._used], posinf=0.0, neginf=0.0)
+        noise = np.hypot(
+            noise[self._used], np.linalg.norm(slopes * [stds.get(k, 0) for k in wrt], axis=1)
+        )
+        reach = np.linalg.norm(slopes[:, : self._ranges.size] * self._ranges, axis=1)
+        if self._disturbance_scales is None:
+            shares = slopes[:, self._ranges.size :] / np.maximum(reach, 10 * noise)[:, None]
+            # A disturbance that doubles counts as one range at most, however much it moves.
+            caps = [1 / process.scale(name) for name in others]
+            self._disturbance_scales = np.minimum(abs(shares).max(axis=0), caps).tolist()
+        known = process.nominal | values
+        observation = Observation(
+            cycle,
+            np.array([values[name] for name in process.inputs]) / self._ranges,
+            np.array([known[name] for name in others]) * self._disturbance_scales,
+            residuals[self._used],
+            noise,
+            reach,
+        )
+        return observation, residuals
+
+    def _steer(self, cycle: Cycle, fit: LocalFit) -> None:
+        """Keep the step where the fit holds, and damp it where the plant bends more."""
+        now = cycle.inputs
+        if fit.radius < np.inf:
+            for (name, x), size in zip(now.items(), self._ranges.tolist(), strict=True):
+                cycle.region[name] = (x - fit.radius * size, x + fit.radius * size)
+        damping = np.zeros((self._ranges.size,) * 2)
+        if fit.curvature is not None and self._on_cost is not None:
+            bends, vectors = np.linalg.eigh(np.tensordot(self._on_cost, fit.curvature, 1))
+            damping = vectors * np.maximum(bends, 0.0) @ vectors.T
+        assign(self._steering.center, np.array(list(now.values())) / self._ranges)
+        assign(self._steering.damping, damping)
+
+    def _uncertainty(self, cycle: Cycle, fit: LocalFit) -> Uncertainty:
+        block, tags = self._corrections.block, cycle.process.tags
+        per_input = [1 / (cycle.process.scale(u) * tags[u].conversion.factor) for u in cycle.inputs]
+        params, parts = [], []
+        for i, y in enumerate(self._corrections.used):
+            factor = tags[y].conversion.factor if tags[y].equation is None else 1.0
+            if fit.covariance is None:
+                params.append(block.bias[y])
+                parts.append([[(factor * self._noise[i]) ** 2]])
+            else:
+                params += [block.bias[y], *(block.slope[y, u] for u in cycle.inputs)]
+                units = factor * np.array([1.0, *per_input])
+                parts.append(fit.covariance[i] * np.outer(units, units))
+        return Uncertainty(params, block_diag(*parts))
+
+    def excite(self, cycle: Cycle, setpoints: dict[str, float]) -> Mapping[str, float]:
+        """Add the probe that the estimator needs, if any."""
+        fit = self._fit
+        if hasattr(self.gradients, "excite"):
+            return self.gradients.excite(cycle, setpoints)  # type: ignore[no-any-return]
+        if all(part is None for part in (fit.covariance, fit.curvature, fit.spread, fit.error)):
+            return setpoints
+        try:
+            on_limits, on_cost = self._influence(cycle)
+        except SolveError:
+            return setpoints
+        self._on_cost = on_cost.tolist()
+        excitation = Excitation(cycle, fit, self._steering, on_limits, on_cost)
+        return excitation.apply(setpoints, cycle.number)
+
+    def _influence(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of the limits' excesses, and of the Lagrangian, in each output's bias."""
+        optimizer, optimum = cycle.optimizer, cycle.optimum
+        assert optimum is not None
+
+        def outcome() -> np.ndarray:
+            state = optimizer.predict(cycle.inputs)
+            return np.array([*(state.limits[k].excess for k in optimizer.excess), state.objective])
+
+        base, columns = outcome(), []
+        try:
+            for i, noise in zip(self._used, self._noise, strict=True):
+                self._corrections.set(self._bias + noise * (np.arange(self._bias.size) == i))
+                columns.append((outcome() - base) / noise)
+        finally:
+            self._corrections.set(self._bias)
+        slopes = np.array(columns).T
+        prices = np.nan_to_num([abs(optimum.limits[name].price) for name in optimizer.excess])
+        return slopes[:-1], optimizer.sense * slopes[-1] + prices @ slopes[:-1]
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the modifiers, and the estimator's memory."""
+        remembers = hasattr(self.gradients, "get_state")
+        return {
+            "biases": dict(self.biases),
+            "slopes": {name: dict(row) for name, row in self.slopes.items()},
+            "on_cost": self._on_cost,
+            "disturbance_scales": self._disturbance_scales,
+            "gradients": self.gradients.get_state() if remembers else None,
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self.biases, self.slopes = dict(state["biases"]), dict(state["slopes"])
+        self._on_cost, self._disturbance_scales = state["on_cost"], state["disturbance_scales"]
+        if hasattr(self.gradients, "set_state"):
+            self.gradients.set_state(state["gradients"])
+
+    def __repr__(self) -> str:
+        return f"ModifierAdaptation(gradients={self.gradients!r}, filter={self.filter})"

@@ -1,0 +1,194 @@
+"""The default gradient estimator: a weighted regression of the residuals on past points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pyomo_rto.adaptation.gradients import LocalFit, Observation
+from pyomo_rto.errors import ModelError
+
+_BENDS = (0.5, 1.5, 4.0)  # how fast a residual's slope changes, per range of the inputs
+_DRIFTS = {0.03: 0.0, 0.5: -2.0}  # per cycle, in standard deviations of the noise: log prior
+_NOISES = {0.01: -3.0, 0.1: -3.0, 0.4: -2.0, 1.0: 0.0, 2.5: -2.0, 8.0: -4.0}  # of the stated one
+_SIZES = np.logspace(-1, 6.5, 31)  # of a residual's slope, in standard deviations of the noise
+_MISMATCH, _DOUBT = 0.3, 1.5  # the prior of that size: a share of the model's, and its log's std
+_SURPRISE = 5.0
+_RADIUS = 0.25
+
+
+class ResidualRegression:
+    """Fit a polynomial about the present inputs to the residuals of recent cycles.
+
+    A point weighs less the further away and the older it is. How much less is not tuned: for each
+    output, the size of the mismatch, its curvature, its drift and the true noise are those that
+    make the data most probable. A reading that the fit cannot explain is taken as a change in the
+    plant, and the points before it then count for little.
+
+    Parameters
+    ----------
+    window
+        How many cycles to remember. The default is 15 for each input, and at least 60.
+    """
+
+    def __init__(self, *, window: int | None = None) -> None:
+        if window is not None and (not isinstance(window, int) or window < 3):
+            raise ModelError(f"window must be a whole number from 3 up, not {window!r}.")
+        self.window = window
+        self._rows: list[list[Any]] = []  # [era, inputs and disturbances, residuals]
+
+    def fit(self, observation: Observation) -> LocalFit:
+        """Take in one more observation, and describe the residuals at its inputs."""
+        n = observation.inputs.size
+        point = [*observation.inputs.tolist(), *observation.disturbances.tolist()]
+        residuals = [None if np.isnan(x) else x for x in observation.residuals.tolist()]
+        era = self._rows[-1][0] if self._rows else 0
+        self._rows = [*self._rows, [era, point, residuals]][-(self.window or max(60, 15 * n)) :]
+        fits = self._regress(observation)
+        if any(fit is not None and fit.surprise > _SURPRISE for fit in fits):
+            observation.cycle.notes.append("the plant seems to have changed")
+            self._rows[-1] = [era + 1, point, residuals]
+            fits = self._regress(observation)
+
+        k = len(fits)
+        mean, covariance = np.full((k, n + 1), np.nan), np.zeros((k, n + 1, n + 1))
+        curvature = np.zeros((k, n, n))
+        for i, fit in enumerate(fits):
+            if fit is not None:
+                mean[i], covariance[i], curvature[i] = fit.taylor(n)
+
+        def error(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            pairs = np.array([(0.0, 0.0) if fit is None else fit.error(step) for fit in fits])
+            return pairs[:, 0], pairs[:, 1]
+
+        near = np.array([row[1][:n] for row in self._rows if row[0] == self._rows[-1][0]])
+        near -= observation.inputs
+        weights = np.exp(-(near**2).max(axis=1) / (2 * _RADIUS**2))
+        near -= weights @ near / weights.sum()
+        spread = near.T @ (near * weights[:, None])
+        return LocalFit(mean[:, 0], mean[:, 1:], covariance, curvature, spread, error, _RADIUS)
+
+    def _regress(self, observation: Observation) -> list[_Posterior | None]:
+        eras, points, residuals = (np.array(c, dtype=float) for c in zip(*self._rows, strict=True))
+        offsets, old = points - points[-1], eras < eras[-1]
+        ages = np.arange(len(eras), dtype=float)[::-1]
+        bases: dict[bytes, list[_Basis]] = {}
+        fits: list[_Posterior | None] = []
+        for column, noise, reach in zip(
+            residuals.T, observation.noise, observation.reach, strict=True
+        ):
+            good = ~np.isnan(column)
+            if not good.any():
+                fits.append(None)
+                continue
+            if good.tobytes() not in bases:
+                changed = old[good, None] & (eras[good, None] == eras[good])
+                bases[good.tobytes()] = [
+                    _Basis(offsets[good], ages[good], changed, bend, drift)
+                    for bend, drift in product(_BENDS, _DRIFTS)
+                ]
+            expected = max(_MISMATCH * reach, abs(column[good][-1]), 3 * noise)
+            fits.append(_most_probable(bases[good.tobytes()], column[good], noise, expected))
+        return fits
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the remembered points."""
+        return {"rows": list(self._rows)}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._rows = list(state["rows"])
+
+    def __repr__(self) -> str:
+        return f"ResidualRegression(window={self.window})"
+
+
+def _polynomial(products: Any, bend: float) -> Any:
+    """The prior covariance of a residual at two offsets with this dot product, bias apart."""
+    bent = bend**2 * products
+    return products * (1 + bent / 2 * (1 + bent / 3 * (1 + bent / 4)))
+
+
+class _Basis:
+    """The regression for one curvature and one drift, diagonalised so that any size is cheap."""
+
+    def __init__(
+        self, offsets: np.ndarray, ages: np.ndarray, changed: np.ndarray, bend: float, drift: float
+    ) -> None:
+        self.offsets, self.bend, self.log_prior = offsets, bend, _DRIFTS[drift]
+        self.current = bool(ages[-1] == 0)
+        self.level = 1e4  # the prior variance of the bias, in units of both noise and mismatch
+        mismatch = _polynomial(offsets @ offsets.T, bend)
+        mismatch += 1.0 + 0.3 * changed * (1.0 + mismatch)
+        noise = np.eye(ages.size) + drift**2 * np.minimum.outer(ages, ages)
+        root = np.linalg.cholesky(noise + self.level * (1.0 + changed))
+        whiten = solve_triangular(root, np.eye(ages.size), lower=True)
+        eigenvalues, vectors = np.linalg.eigh(whiten @ mismatch @ whiten.T)
+        self.rotate = vectors.T @ whiten
+        floor = 1e-13 * eigenvalues[-1]
+        self.precisions = 1 / (1 + _SIZES[:, None] ** 2 * np.maximum(eigenvalues, floor))
+        self.log_volume = np.log(root.diagonal()).sum() - np.log(self.precisions).sum(axis=1) / 2
+
+
+def _most_probable(bases: list[_Basis], data: np.ndarray, noise: float, size: float) -> _Posterior:
+    levels, priors = np.array(list(_NOISES.items())).T
+    plausible = priors - (np.log(np.outer(_SIZES, levels) * noise / size) / _DOUBT) ** 2 / 2
+    scores, surprises, earlier = [], [], []
+    for basis in bases:
+        rotated, last = basis.rotate @ (data - data[-1]) / noise, basis.rotate[:, -1]
+        misfit = np.outer(basis.precisions @ rotated**2, 1 / levels**2) / 2
+        volume = basis.log_volume[:, None] + data.size * np.log(levels)
+        scores.append(plausible + basis.log_prior - misfit - volume)
+        # The newest point's error when it is left out, and the score of the points before it.
+        weight = basis.precisions @ last**2
+        z = np.outer(abs(basis.precisions @ (rotated * last)) / np.sqrt(weight), 1 / levels)
+        surprises.append(z * np.minimum(levels, 1.0))  # never less than the stated noise
+        earlier.append(scores[-1] + z**2 / 2 - np.log(weight)[:, None] / 2 + np.log(levels))
+    b, i, j = np.unravel_index(np.argmax(scores), np.shape(scores))
+    belief = np.exp(earlier - np.max(earlier))
+    likely = np.array(surprises)[belief > 0.01]
+    basis = bases[b]
+    weights = basis.rotate.T @ (basis.precisions[i] * (basis.rotate @ (data - data[-1])))
+    surprise = float(likely.min()) if basis.current else 0.0
+    return _Posterior(basis, int(i), noise * levels[j], data[-1], weights, surprise)
+
+
+@dataclass(frozen=True, eq=False)
+class _Posterior:
+    basis: _Basis
+    size: int
+    noise: float
+    shift: float
+    weights: np.ndarray
+    surprise: float
+
+    def _given(self, cross: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Condition some quantities, with these covariances in units of noise, on the data."""
+        rotated = self.basis.rotate @ cross
+        explained = rotated.T @ (self.basis.precisions[self.size][:, None] * rotated)
+        return self.weights @ cross, self.noise**2 * (prior - explained)
+
+    def taylor(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the bias with the slopes, their covariance, and the Hessian."""
+        basis, size = self.basis, _SIZES[self.size] ** 2
+        offsets = basis.offsets[:, :n]
+        cross = np.column_stack([np.full(len(offsets), size + basis.level), size * offsets])
+        mean, covariance = self._given(cross, np.diag([size + basis.level, *[size] * n]))
+        mean[0] += self.shift
+        values, vectors = np.linalg.eigh(covariance)  # round-off can leave it indefinite
+        hessian = size * basis.bend**2 * offsets.T @ (self.weights[:, None] * offsets)
+        return mean, vectors * np.maximum(values, 0.0) @ vectors.T, hessian
+
+    def error(self, step: np.ndarray) -> tuple[float, float]:
+        """Return the mean and the std of what a step adds to the error of the linear fit."""
+        basis, size = self.basis, _SIZES[self.size] ** 2
+        products = basis.offsets[:, : step.size] @ step
+        cross = size * np.column_stack([_polynomial(products, basis.bend), products])
+        whole, linear = _polynomial(step @ step, basis.bend), step @ step
+        mean, covariance = self._given(cross, size * np.array([[whole, linear], [linear, linear]]))
+        return float(mean[0] - mean[1]), float(np.sqrt(max(covariance[0, 0], 0.0)))
