@@ -2,10 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo_rto.stages import Cycle, Gate, Verdict
+
+
+def with_limit_watch(gates: Sequence[Gate]) -> list[Any]:
+    """Return the stages that ``judge`` runs."""
+    return list(gates)
+
+
+@contextmanager
+def allowing(cycle: Cycle, verdict: Verdict) -> Iterator[None]:
+    """Mark the part of a cycle in which the accepted target stands."""
+    yield
 
 
 def judge(cycle: Cycle, gates: Sequence[Gate]) -> Verdict:
