@@ -2,67 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 
 from pyomo_rto import plotting
 from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.loop.record import Record
+from pyomo_rto.loop.store import StoredRecords, read_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["History", "Record"]
-
-
-@dataclass
-class Record:
-    """One cycle, as plain data. The mappings are by tag, or by the name of a limit.
-
-    Attributes
-    ----------
-    cycle, time
-        The cycle's number from 0, and the time of its last sample if the plant gave a frame.
-    status, reason
-        "moved" if a write was attempted, "advised" in advisory mode, otherwise "held"; and why.
-    confirmed, arrived
-        Whether every setpoint arrived, and which did. The first is None without a write.
-    readings, bad
-        The good readings, and what was wrong with the others.
-    estimates
-        The parameters that the model was given.
-    bounds, target, setpoints
-        The inputs' bounds, the accepted target, and what was written or advised.
-    objective, optimum
-        The corrected model's objective at the present inputs, and at its optimum.
-    prices
-        The shadow price of each limit that is active at the optimum.
-    mode
-        The term of each disjunction that the plant was in.
-    report
-        What the stages added.
-    """
-
-    cycle: int
-    status: str
-    reason: str
-    time: Any = None
-    confirmed: bool | None = None
-    arrived: list[str] = field(default_factory=list)
-    readings: dict[str, float] = field(default_factory=dict)
-    bad: dict[str, str] = field(default_factory=dict)
-    estimates: dict[str, float] = field(default_factory=dict)
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
-    target: dict[str, float] = field(default_factory=dict)
-    setpoints: dict[str, float] = field(default_factory=dict)
-    objective: float | None = None
-    optimum: float | None = None
-    prices: dict[str, float] = field(default_factory=dict)
-    mode: dict[str, str] = field(default_factory=dict)
-    report: dict[str, float | str] = field(default_factory=dict)
-
 
 _COLUMNS = ("status", "reason", "confirmed", "time", "objective", "optimum")
 _PREFIXED = {"setpoint": "setpoints", "target": "target", "price": "prices", "mode": "mode"}
@@ -77,11 +32,37 @@ class History(Sequence[Record]):
         The cycles so far.
     tags : dict, optional
         The role of each tag: "input", "measurement", "parameter" or "disturbance".
+    about : dict, optional
+        For reports: the model's ``name``, its objective's ``sense``, and ``units`` by tag.
     """
 
-    def __init__(self, records: Iterable[Record] = (), tags: dict[str, str] | None = None) -> None:
-        self.records = list(records)
+    def __init__(
+        self,
+        records: Iterable[Record] = (),
+        tags: Mapping[str, str] | None = None,
+        *,
+        about: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.records: Any = records if isinstance(records, StoredRecords) else list(records)
         self.tags = dict(tags or {})
+        self.about = dict(about or {})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> History:
+        """Return the cycles that a run store holds now. A loop may be writing to it.
+
+        All but the latest cycles stay in the file until they are asked for.
+
+        Raises
+        ------
+        DataError
+            If the file is missing, damaged, no run store, or of a newer format.
+        """
+        run, records = read_store(path)
+        return cls(records, run["tags"], about=run["about"])
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self.records)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -92,7 +73,7 @@ class History(Sequence[Record]):
     def __getitem__(self, index: slice) -> History: ...
     def __getitem__(self, index: int | slice) -> Record | History:
         if isinstance(index, slice):
-            return History(self.records[index], self.tags)
+            return History(self.records[index], self.tags, about=self.about)
         return self.records[index]
 
     def column(self, tag: str) -> str:
@@ -109,14 +90,15 @@ class History(Sequence[Record]):
         inputs = [tag for tag, role in self.tags.items() if role == "input"]
         first = [*_COLUMNS, *map(self.column, self.tags)]
         first += [f"{prefix}.{tag}" for prefix in ("setpoint", "target") for tag in inputs]
-        rows = []
+        rows, cycles = [], []
         for record in self.records:
+            cycles.append(record.cycle)
             row: dict[str, Any] = dict(record.report)
             for prefix, group in _PREFIXED.items():
                 row |= {f"{prefix}.{name}": x for name, x in getattr(record, group).items()}
             row |= {self.column(k): x for k, x in (record.estimates | record.readings).items()}
             rows.append(row | {name: getattr(record, name) for name in _COLUMNS})
-        frame = pd.DataFrame(rows, pd.Index([r.cycle for r in self.records], name="cycle"))
+        frame = pd.DataFrame(rows, pd.Index(cycles, name="cycle"))
         frame = frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns])))
         frame["confirmed"] = frame["confirmed"].eq(True)
         return frame.astype({"objective": float, "optimum": float})
@@ -149,6 +131,6 @@ class History(Sequence[Record]):
         return figure
 
     def __repr__(self) -> str:
-        counts = pd.Series([record.status for record in self.records]).value_counts()
-        parts = [f"{len(self)} cycles", *(f"{n} {status}" for status, n in counts.items())]
+        counts = Counter(record.status for record in self.records)
+        parts = [f"{len(self)} cycles", *(f"{n} {status}" for status, n in counts.most_common())]
         return f"History({', '.join(parts)})"

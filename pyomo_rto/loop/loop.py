@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
 
 from pyomo_rto.adaptation import TwoStep
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
-from pyomo_rto.loop import readings
+from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
 from pyomo_rto.loop.history import History, Record
+from pyomo_rto.loop.store import Store
+from pyomo_rto.loop.wiring import as_list, checked_stages, restore, states
 from pyomo_rto.process import Process
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.tags import read_bounds
@@ -47,12 +51,16 @@ class Loop:
         ``update(cycle)`` is called before each solve, and its ``penalty`` is a cost added to the
         objective. Both are optional.
     advisory
-        Record the setpoints, and write nothing.
+        Record the setpoints, and write nothing. A plant whose attribute ``advisory`` is true
+        makes the loop advisory as well.
+    store : path, optional
+        A file that keeps every cycle and the stages' state. An existing one is resumed. A move is
+        written to the plant only once it is on the disk. The loop holds the file until ``close``.
 
     Attributes
     ----------
     history : History
-        Every cycle so far.
+        Every cycle so far. Without a store all of them stay in memory.
     optimizer : Optimization
         The problem that the loop solves. Its ``model`` holds the stages' blocks.
     """
@@ -68,31 +76,40 @@ class Loop:
         screen: Screen | Sequence[Screen] | None = None,
         blocks: Callable[[Any], Any] | Sequence[Callable[[Any], Any]] | None = None,
         advisory: bool = False,
+        store: str | os.PathLike[str] | None = None,
     ) -> None:
         if not isinstance(process, Process):
             raise ModelError("The first argument of Loop must be a Process. Wrap the model in one.")
         if not process.inputs:
             raise ModelError("The process has no inputs, so a loop would have nothing to set.")
-        _stages(plant, "plant", "read")
+        checked_stages(plant, "plant", "read")
+        advisory = advisory or getattr(plant, "advisory", False) is True
         if not advisory:
-            _stages(plant, "plant", "write")
+            checked_stages(plant, "plant", "write")
         if adaptation is None and process.measurements:
             adaptation = TwoStep()
         self.process, self.plant, self.advisory = process, plant, advisory
-        self._screens = _stages(screen, "screen", "screen")
-        self._adaptations = _stages(adaptation, "adaptation", "adapt")
-        self._gates = _stages(analysis, "analysis", "judge")
-        self._moves = _stages(move, "move", "shape")
+        self._screens = checked_stages(screen, "screen", "screen")
+        self._adaptations = checked_stages(adaptation, "adaptation", "adapt")
+        self._gates = checked_stages(analysis, "analysis", "judge")
+        self._moves = checked_stages(move, "move", "shape")
         if len(self._adaptations) > 1:
             raise ModelError("A loop takes one adaptation stage.")
         self._deciders = [*self._adaptations, *self._gates, *self._moves]
-        self._blocks = _as_list(blocks)
+        self._blocks = as_list(blocks)
         self._count = 0
         self._target: dict[str, float] | None = None
         self._values: dict[str, float] = {}
         self._bounds: dict[str, tuple[float, float]] = {}
-        self.history = History(tags={name: tag.role for name, tag in process.tags.items()})
+        self._store: Store | None = None
+        self._simulated = False
+        roles = {name: tag.role for name, tag in process.tags.items()}
+        self.history = History(tags=roles, about=wiring.about(process))
+        if hasattr(plant, "check_tags"):
+            plant.check_tags(process)
         self._build()
+        if store is not None:
+            self.use_store(store)
 
     def _build(self) -> None:
         def prepare(optimizer: Optimization) -> None:
@@ -132,8 +149,8 @@ class Loop:
             "target": self._target and dict(self._target),
             "values": dict(self._values),
             "bounds": {name: list(pair) for name, pair in self._bounds.items()},
-            "screens": _states(self._screens),
-            "stages": _states(self._deciders),
+            "screens": states(self._screens),
+            "stages": states(self._deciders),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
@@ -146,8 +163,50 @@ class Loop:
         self._count, self._target = state["cycle"], state["target"] and dict(state["target"])
         self._values = dict(state["values"])
         self._bounds = {name: (low, high) for name, (low, high) in state["bounds"].items()}
-        _restore(self._screens, state["screens"])
-        _restore(self._deciders, state["stages"])
+        restore(self._screens, state["screens"])
+        restore(self._deciders, state["stages"])
+
+    def use_store(self, path: str | os.PathLike[str]) -> None:
+        """Do what ``store=`` does, for a loop that has not run yet."""
+        if self._store is not None or self.history:
+            raise ModelError("A loop takes one store, before its first cycle.")
+        stages = [*self._screens, *self._deciders]
+        wiring.require_plain_states(stages)
+        start = wiring.fingerprint(self.plant)
+
+        def resume(run: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+            own = self.get_state()
+            try:
+                self.set_state(state["loop"])
+                if start is not None and start == run["plant"] and state["plant"] is not None:
+                    restore([self.plant], [state["plant"]])  # the same simulation, made anew
+            except Exception as error:
+                self.set_state(own)
+                raise DataError(
+                    f"The state in the store '{path}' does not fit this loop's set-up "
+                    f"({type(error).__name__}: {error}); give this loop a store of its own."
+                ) from error
+            self._values |= own["values"]
+            self._bounds |= {name: (low, high) for name, (low, high) in own["bounds"].items()}
+
+        tags, about = self.history.tags, self.history.about
+        names = [type(stage).__name__ for stage in stages]
+        run = {"tags": tags, "about": about, "stages": names, "plant": start}
+        self._store, self._simulated = Store(path, run, resume), start is not None
+        self.history = History(self._store.records, tags, about=about)
+
+    def close(self) -> None:
+        """Let go of the store, so that another loop can take it. A ``with`` block does this."""
+        if self._store is not None and not self._store.closed:
+            if self._store.behind:
+                self._save()
+            self._store.close()
+
+    def __enter__(self) -> Loop:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     def run(self, cycles: int) -> History:
         """Run this many more cycles, and return the history of all so far."""
@@ -159,8 +218,10 @@ class Loop:
 
     def step(self) -> Record:
         """Run one cycle, and return its record."""
+        if self._store is not None and self._store.closed:
+            raise ModelError("This loop was closed. Make a new one on its store to go on.")
         cycle = Cycle(self._count, self.process, self.optimizer, target=self._target)
-        memory = _states(self._deciders)
+        memory = states(self._deciders)
         setpoints: dict[str, float] = {}
         try:
             status = self._read(cycle)
@@ -175,12 +236,19 @@ class Loop:
             elif not isinstance(error, RTOError):
                 logger.exception("Cycle %d failed.", cycle.number)
                 reason = f"a stage failed with {type(error).__name__}: {error}"
-            _restore(self._deciders, memory)
+            restore(self._deciders, memory)
             cycle.target = self._target
-        self._count, self._target = self._count + 1, cycle.target
+        accepted, self._target = self._target, cycle.target
+        self._count += 1
         record = self._record(cycle, reason, setpoints)
+        if (fault := self._save()) and setpoints:
+            restore(self._deciders, memory)
+            self._target = accepted
+            record.status, record.setpoints, record.target = "held", {}, dict(accepted or {})
+            record.reason = f"the move could not be recorded, so it was not made ({fault})"
         if record.status == "moved":
             self._write(record)
+            self._save()
         logger.info("Cycle %d %s: %s", record.cycle, record.status, record.reason)
         return record
 
@@ -188,8 +256,10 @@ class Loop:
         try:
             raw = self.plant.read()
             status = readings.read_status(self.plant)
+        except Hold:
+            raise
         except Exception as error:
-            raise Hold(f"the plant could not be read ({type(error).__name__}: {error})") from None
+            raise Hold(f"the plant could not be read ({_told(error)})") from None
         self.process.refresh()
         if self.optimizer.revision != self.process.revision:
             state = self.get_state()
@@ -197,6 +267,9 @@ class Loop:
             self.set_state(state)
             cycle.optimizer = self.optimizer
         readings.take_reading(cycle, raw)
+        for name, why in getattr(raw, "attrs", {}).get("bad", {}).items():
+            if name in self.process.tags:
+                cycle.reject(name, why)
         for screen in self._screens:
             screen.screen(cycle)
         for name in self._values.keys() & self.process.disturbances.keys():
@@ -225,46 +298,45 @@ class Loop:
             prices={} if optimum is None else optimum.active_limits,
             mode={} if present is None else present.mode,
             report=cycle.report,
+            clock=datetime.now(timezone.utc),
         )
-        self.history.records.append(record)
+        (self.history.records.append if self._store is None else self._store.add)(record)
         return record
 
+    def _save(self) -> str:
+        """Put the last record and the state in the store. Return why that failed, if it did."""
+        if self._store is None:
+            return ""
+        known = self._store.behind
+        try:
+            plants = [self.plant if self._simulated else None]
+            self._store.save(lambda: {"loop": self.get_state(), "plant": states(plants)[0]})
+        except Exception as error:
+            if not known:
+                logger.warning("No move is made until the store can be written: %s", error)
+            return str(error) or type(error).__name__
+        return ""
+
     def _write(self, record: Record) -> None:
-        record.confirmed = False
         try:
             answer: Any = self.plant.write(dict(record.setpoints))
             if answer is None or isinstance(answer, bool):
                 answer = () if answer is False else record.setpoints
             arrived = {answer} if isinstance(answer, str) else set(answer)
         except Exception as error:
-            record.reason += f"; the write failed ({type(error).__name__}: {error})"
+            record.confirmed = False
+            record.reason += f"; the write failed ({_told(error)})"
             return
         record.arrived = [name for name in record.setpoints if name in arrived]
         lost = [f"'{name}'" for name in record.setpoints if name not in arrived]
         record.confirmed = not lost
         if lost:
             record.reason += f"; the setpoint of {listed(lost)} did not arrive"
+            if why := getattr(answer, "why", ""):
+                record.reason += f" ({why})"
 
 
-def _as_list(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, (list, tuple)) else [given]
-
-
-def _stages(given: Any, argument: str, method: str) -> list[Any]:
-    stages = [given] if argument == "plant" else _as_list(given)
-    for stage in stages:
-        if isinstance(stage, type):
-            raise ModelError(f"{argument}= was given a class. Write {stage.__name__}(...).")
-        if not callable(getattr(stage, method, None)):
-            raise ModelError(f"{argument}= needs a method {method}(), which {stage!r} lacks.")
-    return stages
-
-
-def _states(stages: Sequence[Any]) -> list[Any]:
-    return [stage.get_state() if hasattr(stage, "get_state") else None for stage in stages]
-
-
-def _restore(stages: Sequence[Any], states: Sequence[Any]) -> None:
-    for stage, state in zip(stages, states, strict=True):
-        if hasattr(stage, "set_state"):
-            stage.set_state(state)
+def _told(error: Exception) -> str:
+    """This package's own errors speak for themselves."""
+    own = isinstance(error, RTOError)
+    return str(error).rstrip(".") if own else f"{type(error).__name__}: {error}"
