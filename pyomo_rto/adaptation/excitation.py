@@ -58,6 +58,11 @@ class Excitation:
         The slope of each limit's excess, a row a limit, in each output's correction.
     on_cost
         The slope of the Lagrangian in each output's correction.
+
+    Attributes
+    ----------
+    allowance : dict
+        By how much the probe has to exceed each limit. It is empty while the limits can be met.
     """
 
     def __init__(
@@ -70,6 +75,7 @@ class Excitation:
         self.now = self._scaled(cycle.inputs)
         self.low, self.high = np.array([cycle.bounds[u] for u in self.names]).T / self.ranges
         self.movable = self.low < self.high
+        self.allowance: dict[str, float] = {}
 
     def _scaled(self, inputs: Mapping[str, float]) -> np.ndarray:
         return np.array([inputs[name] for name in self.names]) / self.ranges
@@ -83,13 +89,28 @@ class Excitation:
             return setpoints
         planned = self._scaled(setpoints)
         point = self._cautious(planned + self._doubt(turn))
-        for direction in self._unexplored(point):
+        unexplored = list(self._unexplored(point))
+        for direction in unexplored:
             tried = [self._cautious(point + sign * _PROBE * direction) for sign in (1, -1)]
             gains = [round(abs((x - point) @ direction) / _PROBE, 3) for x in tried]
             if max(gains) > 0.1:
                 point = tried[int(np.argmax(gains))]
                 break
+        else:
+            if unexplored and self.cycle.optimum is not None and self.cycle.optimum.violations:
+                point = self._beyond_limits(point, unexplored[0])
         return setpoints if abs(point - planned).max() < _NEGLIGIBLE else self._plain(point)
+
+    def _beyond_limits(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Probe although the model expects more violation: the way back may lie just there."""
+        tried = [np.clip(point + s * _PROBE * direction, self.low, self.high) for s in (1, -1)]
+        probe = max(tried, key=lambda x: round(abs((x - point) @ direction), 6))
+        try:
+            expected = self.cycle.optimizer.predict(self._plain(probe))
+        except SolveError:
+            return point
+        self.allowance = {name: 1.001 * excess for name, excess in expected.violations.items()}
+        return np.asarray(probe)
 
     def _directions(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues, ascending, and eigenvectors, as rows, among the movable inputs."""

@@ -82,6 +82,7 @@ class ModifierAdaptation:
         self.unreached = corrections.unreached
         corrections.warn("the plant may end up beyond it")
         self._residuals = Residuals(process)
+        self._usual_back_off: dict[str, float] | None = None
         self._used = [corrections.outputs.index(name) for name in corrections.used]
         self._ranges = np.array([process.scale(name) for name in process.inputs])
         optimizer.block.steering = self._steering = Steering(
@@ -94,6 +95,8 @@ class ModifierAdaptation:
     def adapt(self, cycle: Cycle) -> None:
         """Compare the readings with the model, and update the modifiers."""
         corrections, inputs = self._corrections, list(cycle.process.inputs)
+        if self._usual_back_off is not None:
+            cycle.optimizer.back_off, self._usual_back_off = self._usual_back_off, None
         if not cycle.readings.keys() & set(corrections.used):
             raise Hold("no measurement that the objective or a limit uses is left")
         bias = np.array([self.biases.get(y, 0.0) for y in corrections.outputs])
@@ -200,7 +203,11 @@ class ModifierAdaptation:
             return setpoints
         self._on_cost = on_cost.tolist()
         excitation = Excitation(cycle, fit, self._steering, on_limits, on_cost)
-        return excitation.apply(setpoints, cycle.number)
+        probed = excitation.apply(setpoints, cycle.number)
+        if excitation.allowance:  # which lasts until the next cycle's adaptation
+            self._usual_back_off = usual = cycle.optimizer.back_off
+            cycle.optimizer.back_off = usual | {k: -x for k, x in excitation.allowance.items()}
+        return probed
 
     def _influence(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of the limits' excesses, and of the Lagrangian, in each output's bias."""

@@ -1,0 +1,123 @@
+"""Run a loop for a command, and say what it earned."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pyomo_rto as rto
+from pyomo_rto import plotting
+from pyomo_rto.cli import output
+
+
+def run_with_progress(loop: rto.Loop, cycles: int) -> None:
+    """Run the cycles under a progress bar."""
+    from tqdm import tqdm
+
+    for _ in tqdm(range(cycles), desc="RTO", unit="cycle", leave=False):
+        loop.step()
+
+
+def earnings(plant: Any) -> pd.DataFrame | None:
+    """For a simulated plant, each cycle's true objective, the best possible, and that unmoved."""
+    if not isinstance(plant, rto.SimulatedPlant) or plant.process.objective is None:
+        return None
+    if not plant.truth:
+        return None
+    rows, known = [], {}
+    for state in plant.truth:
+        conditions = state.disturbances | state.parameters
+        key = tuple(conditions.values())
+        if key not in known:
+            best: dict[str, Any] = {"best": None, "unmoved": None}
+            with suppress(rto.SolveError):
+                best["unmoved"] = plant.process.simulate(
+                    conditions | plant.truth[0].inputs
+                ).objective
+            with suppress(rto.SolveError):
+                optimum = plant.process.optimize(conditions)
+                best |= {f"best.{name}": x for name, x in optimum.inputs.items()}
+                best["best"] = optimum.objective
+            known[key] = best
+        rows.append({"earned": state.objective, **known[key]})
+    return pd.DataFrame(rows, plant.to_frame().index, dtype=float)
+
+
+def summary(loop: rto.Loop, earned: pd.DataFrame | None) -> str:
+    """Describe a run in a few lines."""
+    history, inputs = loop.history, list(loop.process.inputs)
+    frame = history.to_frame()
+    counts = ", ".join(f"{n} {status}" for status, n in frame["status"].value_counts().items())
+    lines = [f"{len(history)} cycles: {counts}."]
+    held = frame.loc[frame["status"] == "held", "reason"].str.split(";").str[0].value_counts()
+    lines += [f"  {n} held: {reason}" for reason, n in held.head(3).items()]
+    first, last = (
+        [next((r.readings[u] for r in records if u in r.readings), None) for u in inputs]
+        for records in (history, history[::-1])
+    )
+    header, rows = ["", *inputs], [["at the start", *first], ["at the end", *last]]
+    if earned is None:
+        objective = frame["objective"].dropna()
+        if len(objective):
+            header.append("objective (model)")
+            rows = [[*row, x] for row, x in zip(rows, objective.iloc[[0, -1]], strict=True)]
+        return "\n".join([*lines, "", output.table(header, rows)])
+
+    end = earned.iloc[-1]
+    rows = [[*row, x] for row, x in zip(rows, earned["earned"].iloc[[0, -1]], strict=True)]
+    rows.append(["true optimum", *(end.get(f"best.{u}") for u in inputs), end["best"]])
+    lines += ["", output.table([*header, "objective"], rows), ""]
+    mean = earned.mean()
+    lines.append(
+        f"Mean objective: {output.cell(mean['earned'])}, against {output.cell(mean['best'])} at "
+        f"the true optimum and {output.cell(mean['unmoved'])} if the plant had been left alone."
+    )
+    plant: Any = loop.plant
+    if abs(end["best"]) > 0:
+        gap = abs(end["earned"] / end["best"] - 1)
+        lines.append(f"The last cycle is {gap:.2%} from the true optimum.")
+    for name, excess in plant.truth[-1].violations.items():
+        lines.append(f"It exceeds the limit '{name}' by {excess:.3g}.")
+    return "\n".join(lines)
+
+
+def plot(loop: rto.Loop, earned: pd.DataFrame | None) -> Any:
+    """Plot the history, with the truth beside it if that is known."""
+    figure = loop.history.plot()
+    if earned is not None:
+        top, *others = figure.axes
+        top.plot(earned["earned"], ".-", color="C2", label="plant, true")
+        top.plot(earned["best"], color="k", linewidth=1, label="true optimum")
+        for name, axes in zip(loop.process.inputs, others, strict=False):
+            if f"best.{name}" in earned:
+                axes.plot(earned[f"best.{name}"], color="k", linewidth=1, label="true optimum")
+        for axes in figure.axes:
+            plotting.legend(axes)
+    return figure
+
+
+def add_options(parser: Any, plot_name: str) -> None:
+    """Add the options that say how long to run and where to plot."""
+    parser.add_argument("--cycles", type=int, default=40, help="how many to run (default: 40)")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        default=Path(plot_name),
+        help=f"where to save it (default: {plot_name})",
+    )
+
+
+def run_and_report(loop: rto.Loop, cycles: int, path: Path) -> int:
+    """Run, print the summary and save the plot. The status is 1 if no cycle found an optimum."""
+    if cycles < 1:
+        raise rto.DataError(f"--cycles must be at least 1, not {cycles}.")
+    output.check_plot_path(path)
+    run_with_progress(loop, cycles)
+    earned = earnings(loop.plant)
+    print(summary(loop, earned))
+    output.save_plot(plot(loop, earned), path)
+    print(f"Saved the plot as {path}.")
+    return int(all(record.optimum is None for record in loop.history))
