@@ -69,6 +69,8 @@ class Cycle:
         If the plant gave a frame, its columns of known tags: ascending in time, NaN where bad.
     readings, bad
         One number for each good tag, and for each other tag what is wrong with it.
+    mode
+        The term of each disjunction that the plant is in.
     values
         What the model is given: the disturbances, and after adaptation the estimates as well.
     bounds
@@ -96,6 +98,7 @@ class Cycle:
     samples: pd.DataFrame | None = None
     readings: dict[str, float] = field(default_factory=dict)
     bad: dict[str, str] = field(default_factory=dict)
+    mode: dict[str, str] = field(default_factory=dict)
     values: dict[str, float] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     region: dict[str, tuple[float, float]] = field(default_factory=dict)

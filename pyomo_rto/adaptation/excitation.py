@@ -114,6 +114,8 @@ class Excitation:
 
     def _directions(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues, ascending, and eigenvectors, as rows, among the movable inputs."""
+        # A slight slant parts equal eigenvalues, whose vectors round-off would otherwise choose.
+        matrix = matrix + np.diag(np.linspace(0, 1e-5 * matrix.trace(), len(matrix)))
         values, vectors = np.linalg.eigh(matrix[np.ix_(self.movable, self.movable)])
         rows = np.zeros((values.size, self.now.size))
         rows[:, self.movable] = vectors.T

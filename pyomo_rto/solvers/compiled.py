@@ -19,7 +19,7 @@ from pyomo_rto.solvers.nlp import Outcome, Point
 from pyomo_rto.solvers.translate import Translator, values_of
 from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
 
-_LAYOUTS_KEPT = 8
+_LAYOUTS_KEPT = 64  # each mode of a disjunctive process is one
 _SLOT = "_rto_compiled"
 _IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
