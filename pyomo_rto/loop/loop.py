@@ -14,12 +14,13 @@ from pyomo_rto.adaptation import TwoStep
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
 from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
+from pyomo_rto.loop.gates import with_limit_watch
 from pyomo_rto.loop.history import History, Record
 from pyomo_rto.loop.store import Store
 from pyomo_rto.loop.wiring import as_list, checked_stages, restore, states
 from pyomo_rto.process import Process
 from pyomo_rto.process.optimization import Optimization
-from pyomo_rto.process.tags import read_bounds
+from pyomo_rto.process.tags import members, read_bounds
 from pyomo_rto.stages import Adaptation, Cycle, Gate, Hold, Move, Plant, PlantStatus, Screen
 
 __all__ = ["Loop"]
@@ -91,7 +92,7 @@ class Loop:
         self.process, self.plant, self.advisory = process, plant, advisory
         self._screens = checked_stages(screen, "screen", "screen")
         self._adaptations = checked_stages(adaptation, "adaptation", "adapt")
-        self._gates = checked_stages(analysis, "analysis", "judge")
+        self._gates = with_limit_watch(checked_stages(analysis, "analysis", "judge"))
         self._moves = checked_stages(move, "move", "shape")
         if len(self._adaptations) > 1:
             raise ModelError("A loop takes one adaptation stage.")
@@ -121,6 +122,7 @@ class Loop:
         optimizer = Optimization(self.process, blocks=self._blocks, extend=prepare, calibrate=True)
         optimizer.backend.check()
         self.optimizer = optimizer
+        self._placed = [data for block in optimizer.blocks for data in members(block)]
 
     def set_values(self, values: Mapping[str, Any]) -> None:
         """From the next cycle on, use these values of disturbances or parameters, by tag.
@@ -151,27 +153,26 @@ class Loop:
             "bounds": {name: list(pair) for name, pair in self._bounds.items()},
             "screens": states(self._screens),
             "stages": states(self._deciders),
+            "blocks": states(self._placed),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from a state that a loop with the same set-up returned."""
-        if (len(state["screens"]), len(state["stages"])) != (
-            len(self._screens),
-            len(self._deciders),
-        ):
+        groups = {"screens": self._screens, "stages": self._deciders, "blocks": self._placed}
+        if any(len(state[name]) != len(group) for name, group in groups.items()):
             raise ModelError("This state comes from a loop with other stages.")
         self._count, self._target = state["cycle"], state["target"] and dict(state["target"])
         self._values = dict(state["values"])
         self._bounds = {name: (low, high) for name, (low, high) in state["bounds"].items()}
-        restore(self._screens, state["screens"])
-        restore(self._deciders, state["stages"])
+        for name, group in groups.items():
+            restore(group, state[name])
 
     def use_store(self, path: str | os.PathLike[str]) -> None:
         """Do what ``store=`` does, for a loop that has not run yet."""
         if self._store is not None or self.history:
             raise ModelError("A loop takes one store, before its first cycle.")
         stages = [*self._screens, *self._deciders]
-        wiring.require_plain_states(stages)
+        wiring.require_plain_states([*stages, *self._placed])
         start = wiring.fingerprint(self.plant)
 
         def resume(run: Mapping[str, Any], state: Mapping[str, Any]) -> None:
@@ -221,7 +222,7 @@ class Loop:
         if self._store is not None and self._store.closed:
             raise ModelError("This loop was closed. Make a new one on its store to go on.")
         cycle = Cycle(self._count, self.process, self.optimizer, target=self._target)
-        memory = states(self._deciders)
+        memory = states([*self._deciders, *self._placed])
         setpoints: dict[str, float] = {}
         try:
             status = self._read(cycle)
@@ -236,13 +237,13 @@ class Loop:
             elif not isinstance(error, RTOError):
                 logger.exception("Cycle %d failed.", cycle.number)
                 reason = f"a stage failed with {type(error).__name__}: {error}"
-            restore(self._deciders, memory)
+            restore([*self._deciders, *self._placed], memory)
             cycle.target = self._target
         accepted, self._target = self._target, cycle.target
         self._count += 1
         record = self._record(cycle, reason, setpoints)
         if (fault := self._save()) and setpoints:
-            restore(self._deciders, memory)
+            restore([*self._deciders, *self._placed], memory)
             self._target = accepted
             record.status, record.setpoints, record.target = "held", {}, dict(accepted or {})
             record.reason = f"the move could not be recorded, so it was not made ({fault})"
@@ -296,7 +297,7 @@ class Loop:
             objective=None if present is None else present.objective,
             optimum=None if optimum is None else optimum.objective,
             prices={} if optimum is None else optimum.active_limits,
-            mode={} if present is None else present.mode,
+            mode=dict(cycle.mode or ({} if present is None else present.mode)),
             report=cycle.report,
             clock=datetime.now(timezone.utc),
         )
@@ -337,6 +338,6 @@ class Loop:
 
 
 def _told(error: Exception) -> str:
-    """This package's own errors speak for themselves."""
+    """Name an error's type, unless it is one of ours and speaks for itself."""
     own = isinstance(error, RTOError)
     return str(error).rstrip(".") if own else f"{type(error).__name__}: {error}"
