@@ -51,6 +51,7 @@ class Resolver:
         options: Mapping[str, Any],
     ) -> Outcome:
         """Solve from ``last``, an earlier solution, or else from the variables ``guess``."""
+        self.nlp.check(options)
         began = time.perf_counter()
         budget = min(options.get("max_wall_time", np.inf), options.get("max_cpu_time", np.inf))
         problem = (p, lower, upper)

@@ -109,6 +109,7 @@ class NLP:
         self.residuals = self._bind("residuals", [self._conditions, f])
         self.derivatives = self._bind("derivatives", [gradient, jacobian, hessian])
         self._solvers: dict[Any, Any] = {}
+        self._known_options = {"print_level", "max_iter", "max_wall_time"}
 
     def _bind(self, name: str, outputs: list[Any]) -> Buffered:
         arguments = [self.x, self.p, np.ones(1), self.multipliers]
@@ -149,6 +150,12 @@ class NLP:
             "jac_g": ca.Function("jac_g", [z, q], [row_scale * g_1, by_row @ jacobian_z @ by_x]),
             "hess_lag": ca.Function("hess_lag", [z, q, w, y], [by_x @ hessian_z @ by_x]),
         }
+
+    def check(self, options: Mapping[str, Any]) -> None:
+        """Raise for an option that Ipopt does not know, even if it will not have to run."""
+        if not options.keys() <= self._known_options:
+            self._solver({**_DEFAULTS, **options})
+            self._known_options |= options.keys()
 
     def _solver(self, options: Mapping[str, Any]) -> Any:
         key = tuple(sorted(options.items()))
