@@ -86,7 +86,9 @@ def _re_solves(tanks: int, wanted: int, rounds: int, stock: Any) -> list[Finding
     limit = {"target": "<= 4", "met": cost <= 4} if tanks > 1000 else {}
     return [
         *findings,
-        Finding(f"speed-up, {size}", ratio, "x", spread, target=f">= {wanted}", met=ratio >= wanted),
+        Finding(
+            f"speed-up, {size}", ratio, "x", spread, target=f">= {wanted}", met=ratio >= wanted
+        ),
         Finding(f"first solve, {size}", cost, "stock solves", **limit),  # type: ignore[arg-type]
     ]
 

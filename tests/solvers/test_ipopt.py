@@ -277,7 +277,23 @@ def test_multipliers_are_the_objectives_slopes(sense, load):
         base = m.goal()
 
 
-SMOOTH = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh"]
+SMOOTH = [
+    "exp",
+    "log",
+    "log10",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "atanh",
+]
 
 
 @pytest.mark.parametrize(
