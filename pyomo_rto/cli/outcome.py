@@ -11,14 +11,18 @@ import pandas as pd
 import pyomo_rto as rto
 from pyomo_rto import plotting
 from pyomo_rto.cli import output
+from pyomo_rto.cli.stopping import Stop
 
 
 def run_with_progress(loop: rto.Loop, cycles: int) -> None:
-    """Run the cycles under a progress bar."""
+    """Run the cycles under a progress bar. Ctrl-C and SIGTERM end the run after a whole cycle."""
     from tqdm import tqdm
 
-    for _ in tqdm(range(cycles), desc="RTO", unit="cycle", leave=False):
-        loop.step()
+    with Stop() as stop:
+        for _ in tqdm(range(cycles), desc="RTO", unit="cycle", leave=False):
+            loop.step()
+            if stop.wanted:
+                break
 
 
 def earnings(plant: Any) -> pd.DataFrame | None:
@@ -46,9 +50,9 @@ def earnings(plant: Any) -> pd.DataFrame | None:
     return pd.DataFrame(rows, plant.to_frame().index, dtype=float)
 
 
-def summary(loop: rto.Loop, earned: pd.DataFrame | None) -> str:
-    """Describe a run in a few lines."""
-    history, inputs = loop.history, list(loop.process.inputs)
+def summary(loop: rto.Loop, earned: pd.DataFrame | None, start: int = 0) -> str:
+    """Describe a run from its record ``start`` in a few lines."""
+    history, inputs = loop.history[start:], list(loop.process.inputs)
     frame = history.to_frame()
     counts = ", ".join(f"{n} {status}" for status, n in frame["status"].value_counts().items())
     lines = [f"{len(history)} cycles: {counts}."]
@@ -115,9 +119,10 @@ def run_and_report(loop: rto.Loop, cycles: int, path: Path) -> int:
     if cycles < 1:
         raise rto.DataError(f"--cycles must be at least 1, not {cycles}.")
     output.check_plot_path(path)
+    start = len(loop.history)
     run_with_progress(loop, cycles)
     earned = earnings(loop.plant)
-    print(summary(loop, earned))
+    print(summary(loop, earned, start))
     output.save_plot(plot(loop, earned), path)
     print(f"Saved the plot as {path}.")
-    return int(all(record.optimum is None for record in loop.history))
+    return int(all(record.optimum is None for record in loop.history[start:]))

@@ -230,6 +230,9 @@ class Loop:
             reason, setpoints = decide(cycle, status, self._adaptations, self._gates, self._moves)
         except Hold as hold:
             reason = str(hold)
+        except KeyboardInterrupt:
+            restore([*self._deciders, *self._placed], memory)
+            raise
         except Exception as error:  # whatever it is, the plant is safest where it stands
             reason = str(error).rstrip(".")
             if isinstance(error, SolveError):

@@ -1,0 +1,327 @@
+"""A plant that is read and written through OPC UA."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import time
+import weakref
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import datetime, timezone
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pyomo_rto.errors import DataError, ModelError, listed, suggestion
+from pyomo_rto.plants.opcua.config import read_config
+from pyomo_rto.plants.opcua.values import Sample, largest, same, sample, type_of, typed
+from pyomo_rto.stages import PlantStatus
+
+if TYPE_CHECKING:
+    from pyomo_rto.process import Process
+
+__all__ = ["OpcUaPlant"]
+
+logger = logging.getLogger(__name__)
+
+_CLOCK = "i=2258"  # Server.ServerStatus.CurrentTime
+_READABLE, _WRITABLE = 1, 2
+
+
+class Reading(dict[str, float]):
+    """The numbers by tag. Like a frame, it says in ``attrs["bad"]`` why some are NaN."""
+
+    attrs: dict[str, Any]
+
+
+class Arrived(list[str]):
+    """The tags that arrived, and ``why`` the others did not."""
+
+    why = ""
+
+
+def require_asyncua() -> None:
+    """Raise unless the optional dependency is there."""
+    if find_spec("asyncua") is None:
+        raise ModelError("OPC UA needs the package asyncua, which the extra 'opcua' installs.")
+
+
+class OpcUaPlant:
+    """A plant behind an OPC UA server. It connects and checks every node at once.
+
+    Parameters
+    ----------
+    path
+        A TOML file that gives the server, the cycle's period and each tag's node.
+    write
+        Allow setpoints to be written. Without it, a loop on this plant only advises.
+
+    Attributes
+    ----------
+    samples : dict
+        The last ``value``, ``status``, source ``time`` and ``fault`` of each tag.
+
+    Raises
+    ------
+    DataError
+        For a mistake in the file, a wrong node, or a server that is away or refuses us.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, write: bool = False) -> None:
+        if not isinstance(write, bool):
+            raise ModelError(f"write must be True or False, not {write!r}.")
+        self._config = read_config(path)
+        require_asyncua()
+        from pyomo_rto.plants.opcua.session import Session
+
+        self._write = write
+        self.samples: dict[str, Sample] = {}
+        self._written: dict[str, float] = {}
+        self._types: dict[str, str | None] = {}
+        self._unread: list[str] = []
+        self._beating = True
+        self._since: float | None = None
+        self._session = Session(self._config)
+        self._close = weakref.finalize(self, self._session.close)
+        try:
+            self._session.connect()
+            self._check_nodes()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def advisory(self) -> bool:
+        """Whether setpoints are withheld."""
+        return not self._write
+
+    def close(self) -> None:
+        """Sign out. A ``with`` block does this."""
+        self._close()
+
+    def __enter__(self) -> OpcUaPlant:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"OpcUaPlant({str(self._config.path)!r}, write={self._write})"
+
+    def _check_nodes(self) -> None:
+        config = self._config
+        needs = [(f"'{tag}'", point.readback, _READABLE) for tag, point in config.points.items()]
+        needs += [(what, node, _READABLE) for what, node in config.controls().items()]
+        needs += [(f"'{u}'", p.node, _WRITABLE * self._write) for u, p in config.inputs.items()]
+        needs += [("the heartbeat", config.heartbeat, _WRITABLE)] if config.heartbeat else []
+        nodes = [node for _, node, _ in needs]
+        values, kinds, rights = (
+            self._session.read(nodes, name) for name in ("Value", "DataType", "UserAccessLevel")
+        )
+        faults: dict[str, None] = {}
+        for what, node, right in needs:
+            given, allowed = values[node].Value.Value, rights[node].Value.Value
+            self._types[node] = type_of(kinds[node], values[node])
+            if kinds[node].Value.Value is None:
+                fault = f"is no variable on the server ({sample(kinds[node]).status})"
+            elif given is not None and not isinstance(given, (int, float)):
+                fault = f"holds a {type(given).__name__}, not one number"
+            elif allowed is not None and allowed & right != right:
+                fault = f"may not be {'read' if right == _READABLE else 'written'} by this user"
+            else:
+                continue
+            faults[f"the node '{node}' of {what} {fault}"] = None
+        if faults:
+            raise DataError(f"In '{config.path}', {listed(faults, 3)}.")
+
+    def check_tags(self, process: Process) -> None:
+        """Raise unless the file's tags are the process's. A loop calls this."""
+        config = self._config
+        readable = [name for name, tag in process.tags.items() if tag.role != "parameter"]
+        for name in config.points:
+            if name not in readable:
+                raise DataError(
+                    f"In '{config.path}', '{name}' is no input, measurement or disturbance of the "
+                    f"process. {suggestion(name, readable)}"
+                )
+        if wrong := sorted(config.inputs.keys() ^ process.inputs.keys()):
+            verb = "lacks" if wrong[0] in process.inputs else "must not have"
+            raise DataError(f"In '{config.path}', the section [inputs] {verb} '{wrong[0]}'.")
+        unread = [f"'{name}'" for name in readable if name not in config.points]
+        if unread and unread != self._unread:
+            logger.warning("'%s' has no node for %s.", config.path, listed(unread))
+        self._unread = unread
+
+    def read(self) -> Mapping[str, float] | pd.DataFrame:
+        """Wait out the period. Return a reading or, if the file sets ``sample``, a frame.
+
+        A tag that is bad, uncertain or stale is NaN. A lost connection is made again.
+        """
+        if not self._close.alive:
+            raise ModelError("This plant was closed.")
+        config, start = self._config, time.monotonic()
+        late = self._since is None or start > self._since + config.period
+        end = (start if late or self._since is None else self._since) + config.period
+        self._since, beaten = end, False
+        with suppress(DataError):
+            self._connected(self._beat)
+            beaten = True
+        rows: dict[datetime, Mapping[str, float]] = {}
+        step = config.sample or math.inf
+        for before in range(int(max(end - time.monotonic(), 0) / step), 0, -1):
+            if _wait_until(end - before * step):
+                with suppress(DataError):
+                    row = self._connected(self._sample)
+                    rows[datetime.now(timezone.utc)] = row
+        _wait_until(end)
+        if not beaten:
+            self._connected(self._beat)
+        result = self._connected(self._sample)
+        if config.sample:
+            rows[datetime.now(timezone.utc)] = result
+            result = pd.DataFrame(list(map(dict, rows.values())), pd.DatetimeIndex(list(rows)))
+        result.attrs = {"bad": {tag: s.fault for tag, s in self.samples.items() if s.fault}}
+        return result
+
+    def _connected(self, request: Any) -> Any:
+        """Make a request, on a new connection if the old one has gone."""
+        if self._session.connected:
+            with suppress(DataError):
+                return request()
+        self._session.connect()
+        logger.info("Connected again to %s.", self._config.url)
+        return request()
+
+    def _beat(self) -> None:
+        node = self._config.heartbeat
+        if node is None:
+            return
+        present = self._session.read([node])[node]
+        kind, count = self._types[node] or "Int32", sample(present).value
+        count = (int(count) + 1) % (largest(kind) + 1) if math.isfinite(count) else 1
+        status = self._session.write({node: (typed(count, kind), kind)})[node]
+        if self._beating and not status.is_good():
+            logger.warning("The server refuses the heartbeat (%s).", status.name)
+        self._beating = status.is_good()
+
+    def _samples(self, tags: Any) -> dict[str, Sample]:
+        points = {tag: self._config.points[tag] for tag in tags}
+        data = self._session.read([*(point.readback for point in points.values()), _CLOCK])
+        now = data[_CLOCK].Value.Value or datetime.now(timezone.utc)
+        return {tag: sample(data[p.readback], now, p.stale) for tag, p in points.items()}
+
+    def _sample(self) -> Reading:
+        self.samples = self._samples(self._config.points)
+        reading = Reading({k: math.nan if s.fault else s.value for k, s in self.samples.items()})
+        # What a node's precision took from a setpoint is no reason to move again.
+        for tag, sent in self._written.items():
+            if same(reading[tag], sent):
+                reading[tag] = sent
+        return reading
+
+    def status(self) -> PlantStatus:
+        """Return the operator's switch, limits and manual flags. Raise if one of them is bad."""
+        config, controls = self._config, self._config.controls()
+        found = {node: sample(x) for node, x in self._session.read(controls.values()).items()}
+        for what, node in controls.items():
+            if found[node].fault:
+                raise DataError(f"{what} {found[node].fault}")
+        number: dict[str | None, float] = {node: s.value for node, s in found.items()}
+        limited = {tag: p for tag, p in config.inputs.items() if p.lower or p.upper}
+        return PlantStatus(
+            enabled=bool(number.get(config.enabled, 1)),
+            bounds={tag: (number.get(p.lower), number.get(p.upper)) for tag, p in limited.items()},
+            manual=[tag for tag, point in config.inputs.items() if number.get(point.manual)],
+        )
+
+    def write(self, setpoints: Mapping[str, float]) -> list[str]:
+        """Write the setpoints in one request, and return the tags whose read-back agrees.
+
+        Nothing is sent if the operator or the inputs have changed in a way that forbids the move
+        since the last reading. A write is never repeated.
+        """
+        if not self._write:
+            raise ModelError("This plant is advisory. Make it with write=True to send setpoints.")
+        inputs, arrived = self._config.inputs, Arrived()
+        for tag in setpoints:
+            if tag not in inputs:
+                raise DataError(f"The plant has no input {tag!r}. {suggestion(tag, inputs)}")
+        try:
+            values = self._prepared(setpoints)
+        except DataError as error:
+            arrived.why = f"nothing was sent: {str(error).rstrip('.')}"
+            return arrived
+        faults = {}
+        try:
+            statuses = self._session.write({inputs[tag].node: x for tag, x in values.items()})
+            for tag in values:
+                if not (status := statuses[inputs[tag].node]).is_good():
+                    faults[tag] = f"was refused with {status.name}"
+        except DataError as error:  # it may have arrived all the same
+            logger.warning("A write went unanswered: %s", error)
+        faults |= self._read_back({tag: x for tag, (x, _) in values.items() if tag not in faults})
+        arrived += [tag for tag in values if tag not in faults]
+        arrived.why = listed(f"'{tag}' {fault}" for tag, fault in faults.items())
+        self._written |= {tag: float(setpoints[tag]) for tag in arrived}
+        self._since = time.monotonic()  # the plant gets a whole period to settle
+        return arrived
+
+    def _prepared(self, setpoints: Mapping[str, float]) -> dict[str, tuple[Any, str]]:
+        """Look at the plant once more, and return each setpoint with its node's type."""
+        inputs = self._config.inputs
+        present, status = self._samples(inputs), self.status()
+        if not status.enabled:
+            raise DataError("the operator has switched the optimiser off")
+        for tag, now in present.items():
+            then = self.samples.get(tag, now)
+            if now.fault:
+                raise DataError(f"'{tag}' {now.fault}")
+            moved = not then.fault and not same(now.value, then.value, inputs[tag].tolerance)
+            if moved and tag in setpoints:
+                raise DataError(f"'{tag}' has been changed to {now.value:g} since it was read")
+        nodes = [inputs[tag].node for tag in setpoints]
+        kinds, data = self._session.read(nodes, "DataType"), self._session.read(nodes)
+        values = {}
+        for (tag, wanted), node in zip(setpoints.items(), nodes, strict=True):
+            if tag in status.manual:
+                raise DataError(f"'{tag}' is in manual")
+            kind = type_of(kinds[node], data[node])
+            if kind is None:
+                raise DataError(f"the node of '{tag}' has no numeric type")
+            try:
+                values[tag] = (typed(float(wanted), kind, inputs[tag].tolerance), kind)
+            except DataError as error:
+                raise DataError(f"for '{tag}', {error}") from None
+            sent, start = values[tag][0], present[tag].value
+            for side, limit in zip((-1, 1), status.bounds.get(tag, (None, None)), strict=True):
+                edge = math.inf if limit is None else max(side * limit, side * start)
+                if side * sent > edge and not same(side * sent, edge):
+                    raise DataError(f"{sent:g} is beyond the operator's limit on '{tag}'")
+        return values
+
+    def _read_back(self, sent: Mapping[str, float]) -> dict[str, str]:
+        """Wait for the read-backs to agree, and say what is wrong with those that do not."""
+        deadline = time.monotonic() + self._config.timeout
+        faults = dict.fromkeys(sent, "could not be read back, so it may have arrived after all")
+        while faults:
+            with suppress(DataError):
+                for tag, now in self._connected(lambda: self._samples(faults)).items():
+                    faults[tag] = now.fault or f"reads back as {now.value:g}"
+                    agrees = same(now.value, sent[tag], self._config.inputs[tag].tolerance)
+                    if agrees and not now.fault:
+                        del faults[tag]
+                        self.samples[tag] = now
+            if not faults or time.monotonic() >= deadline:
+                break
+            time.sleep(min(0.2, self._config.timeout / 10))
+        return faults
+
+
+def _wait_until(moment: float) -> bool:
+    """Sleep until a moment of the monotonic clock. Return False if it had passed already."""
+    left = moment - time.monotonic()
+    time.sleep(max(left, 0.0))
+    return left > 0

@@ -1,0 +1,97 @@
+"""Convert between the numbers of a loop and the typed, stamped values of OPC UA."""
+
+from __future__ import annotations
+
+import math
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_rto.errors import DataError
+
+# The built-in types, in the order of their node ids from 1 (OPC 10000-6, section 5.1.2).
+_TYPES: dict[str, Any] = {
+    "Boolean": np.bool_,
+    "SByte": np.int8,
+    "Byte": np.uint8,
+    "Int16": np.int16,
+    "UInt16": np.uint16,
+    "Int32": np.int32,
+    "UInt32": np.uint32,
+    "Int64": np.int64,
+    "UInt64": np.uint64,
+    "Float": np.float32,
+    "Double": np.float64,
+}
+_CLOCK_STEP = 1.0  # servers commonly update their own clock's node once a second
+
+
+class Sample(NamedTuple):
+    """A node's value as the server gave it.
+
+    Attributes
+    ----------
+    value, status, time
+        The number or NaN, the status code's name, and the source time if there was one.
+    fault
+        Why the value cannot be used, in words that follow "it". It is empty for a good one.
+    """
+
+    value: float
+    status: str
+    time: datetime | None
+    fault: str
+
+
+def sample(data: Any, now: datetime | None = None, stale: float = math.inf) -> Sample:
+    """Judge a ``DataValue``. Its age is counted from ``now``, by the server's clock."""
+    given, time = data.Value.Value, data.SourceTimestamp or data.ServerTimestamp
+    number = float(given) if isinstance(given, (int, float)) else math.nan
+    if data.Value.VariantType.name == "Float" and math.isfinite(number):
+        number = float(str(np.float32(number)))  # 3.2, and not 3.2000000477
+    status = "Good" if data.StatusCode is None else data.StatusCode.name
+    age = (now - time).total_seconds() if now and time else 0.0
+    fault = ""
+    if data.StatusCode is not None and data.StatusCode.value >> 30:  # the severity's two bits
+        fault = f"has the status {status}"
+    elif not math.isfinite(number):
+        fault = f"reads {repr(given)[:40]}"
+    elif age > stale:
+        fault = f"is stale (its source time is {age:.0f} s old)"
+    elif -age > stale + _CLOCK_STEP:
+        fault = f"has a source time {-age:.0f} s in the future"
+    return Sample(number, status, time, fault)
+
+
+def type_of(declared: Any, present: Any) -> str | None:
+    """Name a node's numeric type from its DataType or, if that is derived, from its value."""
+    node = declared.Value.Value
+    if node is not None and node.NamespaceIndex == 0 and node.Identifier in range(1, 12):
+        return list(_TYPES)[node.Identifier - 1]  # type: ignore[no-any-return]
+    name = present.Value.VariantType.name
+    return name if name in _TYPES else None  # type: ignore[no-any-return]
+
+
+def largest(kind: str) -> int:
+    """The top of a counter in a node of this type, which a 16-bit integer can always hold."""
+    return {"Boolean": 1, "SByte": 127, "Byte": 255}.get(kind, 32767)
+
+
+def typed(number: float, kind: str, tolerance: float = 0.0) -> Any:
+    """Return a number as a node of this type holds it, or raise if it does not fit."""
+    if kind in ("Float", "Double"):
+        if abs(number) <= float(np.finfo(_TYPES[kind]).max):
+            return float(_TYPES[kind](number))
+    elif math.isfinite(number) and abs(round(number) - number) <= max(tolerance, 1e-6):
+        if kind == "Boolean":
+            if round(number) in (0, 1):
+                return bool(round(number))
+        elif np.iinfo(_TYPES[kind]).min <= round(number) <= np.iinfo(_TYPES[kind]).max:
+            return round(number)
+    raise DataError(f"{number:g} does not fit a node of the type {kind}")
+
+
+def same(a: float, b: float, tolerance: float = 0.0) -> bool:
+    """Whether two numbers agree within a tolerance, or within the precision of 32 bits."""
+    return math.isclose(a, b, rel_tol=2.5e-7, abs_tol=max(tolerance, 1e-37))
