@@ -1,5 +1,6 @@
 """Plants that a loop can run on."""
 
+from pyomo_rto.plants.opcua import OpcUaPlant
 from pyomo_rto.plants.simulated import SimulatedPlant
 
-__all__ = ["SimulatedPlant"]
+__all__ = ["OpcUaPlant", "SimulatedPlant"]
