@@ -12,7 +12,7 @@ from pyomo_rto.adaptation import ModifierAdaptation, ResidualRegression, TwoStep
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.moves import InputFilter
-from pyomo_rto.plants import SimulatedPlant
+from pyomo_rto.plants import OpcUaPlant, SimulatedPlant
 from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
 
 __version__ = "0.1.0"
@@ -27,6 +27,7 @@ __all__ = [
     "Measurement",
     "ModelError",
     "ModifierAdaptation",
+    "OpcUaPlant",
     "Parameter",
     "Process",
     "RTOError",
