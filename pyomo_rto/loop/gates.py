@@ -3,31 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from pyomo_rto.analysis.appraisal import Appraisal
+from pyomo_rto.analysis.limits import LimitWatch
+from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.stages import Cycle, Gate, Verdict
 
 
 def with_limit_watch(gates: Sequence[Gate]) -> list[Any]:
-    """Return the stages that ``judge`` runs."""
-    return list(gates)
+    """Return the stages that ``judge`` runs: the gates, and the watch that can overrule them."""
+    return [*gates, LimitWatch()] if gates else []
 
 
-@contextmanager
-def allowing(cycle: Cycle, verdict: Verdict) -> Iterator[None]:
-    """Mark the part of a cycle in which the accepted target stands."""
-    yield
+def judge(cycle: Cycle, stages: Sequence[Any]) -> Verdict:
+    """Replace ``cycle.target`` by the new optimum if every gate accepts it, or a limit needs it.
 
-
-def judge(cycle: Cycle, gates: Sequence[Gate]) -> Verdict:
-    """Replace ``cycle.target`` by the new optimum if every gate accepts it."""
-    assert cycle.optimum is not None
+    A stage's ``tighten(cycle)`` runs before any gate judges, and its ``accepted(cycle)`` when the
+    optimum is about to become the target. Both are optional.
+    """
     if cycle.target is not None:
         cycle.target = {
             name: min(max(cycle.target[name], low), high)
             for name, (low, high) in cycle.bounds.items()
         }
+    for stage in stages:
+        if hasattr(stage, "tighten"):
+            stage.tighten(cycle)
+    failure = None
+    try:
+        verdict = _ask(cycle, [stage for stage in stages if not isinstance(stage, LimitWatch)])
+    except Exception as error:  # a gate that holds or breaks must not keep a limit violated either
+        failure, verdict = error, Verdict(False)
+    for watch in stages:
+        if (
+            isinstance(watch, LimitWatch)
+            and not verdict.accept
+            and (names := watch.violated(cycle))
+        ):
+            cycle.report["gate.test"] = "limit"
+            verdict = Verdict(True, f"the limit {listed(map(repr, names))} is violated")
+    if failure is not None:
+        if not verdict.accept:
+            raise failure
+        cycle.notes.append(f"a gate gave no verdict ({type(failure).__name__}: {failure})")
+    if stages:
+        cycle.report["gate.accepted"] = float(verdict.accept)
+    if verdict.accept:
+        for stage in stages:
+            if hasattr(stage, "accepted") and callable(stage.accepted):
+                stage.accepted(cycle)
+        assert cycle.optimum is not None
+        cycle.target = dict(cycle.optimum.inputs)
+    return verdict
+
+
+def _ask(cycle: Cycle, gates: Sequence[Gate]) -> Verdict:
     reasons = []
     for gate in gates:
         answer: Any = gate.judge(cycle)
@@ -35,5 +67,24 @@ def judge(cycle: Cycle, gates: Sequence[Gate]) -> Verdict:
         if not verdict.accept:
             return Verdict(False, verdict.reason or f"{type(gate).__name__} rejected the move")
         reasons.append(verdict.reason)
-    cycle.target = dict(cycle.optimum.inputs)
     return Verdict(True, "; ".join(filter(None, reasons)))
+
+
+@contextmanager
+def allowing(cycle: Cycle, verdict: Verdict) -> Iterator[None]:
+    """While the accepted target stands, widen the limits just enough to admit it.
+
+    The limit watch has found that what it seems to violate is noise. Without this, each cycle's
+    noise would push the setpoints off a target on a limit, and the plant would never come to rest.
+    """
+    optimizer, margins = cycle.optimizer, cycle.optimizer.back_off
+    if not verdict.accept and cycle.target is not None and optimizer.sides:
+        appraisal = Appraisal.of(cycle)
+        with suppress(SolveError):
+            beyond = appraisal.excess_at(cycle.target).clip(0.0)
+            widened = (appraisal.gauge.margins() - beyond).tolist()
+            optimizer.back_off = dict(zip(appraisal.gauge.limits, widened, strict=True))
+    try:
+        yield
+    finally:
+        optimizer.back_off = margins

@@ -1,0 +1,120 @@
+"""Check the numbers that the significance tests are given."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyomo_rto.errors import DataError, ModelError
+
+ROUND_OFF = 1e-7
+"""Asymmetry, or a negative eigenvalue, up to this share of the diagonal is taken for round-off."""
+
+_SINGULAR = 1e-10
+
+
+def probability(argument: str, given: Any, *, zero: bool = False) -> float:
+    """Return a float strictly between 0 and 1, or raise. ``zero`` admits 0 too."""
+    if not _is_number(given) or not (0 < given < 1 or (zero and given == 0)):
+        raise ModelError(
+            f"{argument} must be {'at least' if zero else 'above'} 0 and below 1, such as 0.95 "
+            f"for 95%, not {given!r}."
+        )
+    return float(given)
+
+
+def positive(argument: str, given: Any, *, zero: bool = False, infinite: bool = False) -> float:
+    """Return a float above 0, or raise. The options admit 0 and infinity."""
+    if not _is_number(given) or not (
+        0 < given < math.inf or (zero and given == 0) or (infinite and given == math.inf)
+    ):
+        raise ModelError(
+            f"{argument} must be a number {'from 0 up' if zero else 'above 0'}, not {given!r}."
+        )
+    return float(given)
+
+
+def _is_number(given: Any) -> bool:
+    return isinstance(given, Real) and not isinstance(given, bool)
+
+
+def array(argument: str, given: Any, shape: tuple[int | None, ...]) -> np.ndarray:
+    """Return a read-only copy of finite numbers with this shape, in which None is any length."""
+    numbers = _numbers(argument, given, len(shape))
+    if numbers.ndim != len(shape) or any(
+        n is not None and n != found for n, found in zip(shape, numbers.shape, strict=True)
+    ):
+        wanted = " by ".join("n" if n is None else str(n) for n in shape)
+        kind = f"a list of {wanted} numbers" if len(shape) == 1 else f"a matrix, {wanted}"
+        raise DataError(f"{argument} must be {kind}, but its shape is {numbers.shape}.")
+    if not np.isfinite(numbers).all():
+        raise DataError(f"{argument} holds NaN or an infinite number.")
+    numbers.flags.writeable = False
+    return numbers
+
+
+def _numbers(argument: str, given: Any, dimensions: int) -> np.ndarray:
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError
+        numbers = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"{argument} must be an array of real numbers, not {given!r}.") from None
+    return numbers.reshape((1,) * dimensions) if numbers.size == 1 else numbers
+
+
+def symmetric(argument: str, given: Any, size: int) -> np.ndarray:
+    """Return a symmetric matrix, or raise."""
+    matrix = array(argument, given, (size, size))
+    scale = np.sqrt(abs(matrix.diagonal()))
+    allowed = 10 * ROUND_OFF * np.maximum(np.outer(scale, scale), abs(matrix))
+    if (abs(matrix - matrix.T) > allowed).any():
+        raise DataError(f"{argument} is not symmetric.")
+    return array(argument, (matrix + matrix.T) / 2, (size, size))
+
+
+def root(argument: str, covariance: np.ndarray) -> np.ndarray:
+    """Return ``F`` of full column rank with ``F F' = covariance``, or raise if there is none."""
+    scale, eigenvalues, vectors = _spectrum(covariance)
+    certain = covariance[covariance.diagonal() <= 0]
+    if eigenvalues.min(initial=0.0) < -ROUND_OFF * len(scale) or certain.any():
+        raise DataError(f"{argument} is not positive semidefinite, so it is no covariance.")
+    kept = eigenvalues > 1e-15 * len(scale) * eigenvalues.max(initial=0.0)
+    return np.asarray(scale[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept]))
+
+
+def definite(matrix: np.ndarray) -> bool:
+    """Whether a symmetric matrix is safely positive definite, whatever its units."""
+    return bool(np.isfinite(matrix).all() and _spectrum(matrix)[1][0] > _SINGULAR)
+
+
+def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    scale = np.sqrt(abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale, eigenvalues, vectors
+
+
+def box(lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return bounds as two arrays. None is no bound, and a single number serves every input."""
+    sides = []
+    for argument, given, far in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
+        if isinstance(given, (list, tuple)):
+            given = [far if x is None else x for x in given]
+        elif given is None or _is_number(given):
+            given = [far if given is None else given] * size
+        side = _numbers(argument, given, 1)
+        if side.shape != (size,):
+            raise DataError(
+                f"{argument} must have {size} numbers, one for each input, but its shape is "
+                f"{side.shape}."
+            )
+        if np.isnan(side).any() or (side == -far).any():
+            raise DataError(f"{argument} holds NaN or {-far}. For no bound, use None or {far}.")
+        sides.append(side)
+    if (crossed := np.flatnonzero(sides[0] > sides[1])).size:
+        raise DataError(f"lower is above upper for input {crossed[0]}, counting from 0.")
+    return sides[0], sides[1]

@@ -1,0 +1,150 @@
+"""Keep a plant within limits whose position is uncertain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis.appraisal import Appraisal
+from pyomo_rto.analysis.gauge import Gauge
+from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.stages import Cycle, Verdict
+
+__all__ = ["BackOff"]
+
+_WIDEST = 0.5  # of how much the inputs' ranges move a limit
+_SETTLED = 0.05
+_CLEAR = 3.0  # standard deviations
+_RUN = 5  # cycles
+
+
+class BackOff:
+    """Tighten each limit by ``z(probability)`` times its predicted standard deviation.
+
+    List it under ``analysis=``, alone or beside gates. It rejects nothing: in each cycle it sets
+    the margins from the uncertainty at the optimum, and optimises again before any gate judges.
+    The inputs' own bounds are certain, and get no margin.
+
+    Parameters
+    ----------
+    probability : float or mapping
+        Of staying within each limit taken alone, from 0.5 up. A mapping by the limits' names
+        tightens only those.
+    """
+
+    def __init__(self, probability: float | Mapping[str, float] = 0.95) -> None:
+        self.probability: float | dict[str, float]
+        if isinstance(probability, Mapping):
+            self.probability = {name: _likely(x) for name, x in probability.items()}
+        else:
+            self.probability = _likely(probability)
+
+    def setup(self, optimizer: Optimization) -> None:
+        """Prepare the loop's problem for sensitivities, and check the limits' names."""
+        limits, given = Gauge.of(optimizer).limits, self.probability
+        chances = given if isinstance(given, dict) else dict.fromkeys(limits, given)
+        for name in chances:
+            if name not in limits:
+                raise ModelError(f"probability names no limit {name!r}. {suggestion(name, limits)}")
+        self._multiples = special.ndtri([chances.get(name, 0.5) for name in limits])
+        self._widest = _WIDEST * np.array([optimizer.limit_scales[name] for name in limits])
+
+    def tighten(self, cycle: Cycle) -> None:
+        """Set the margins, and replace ``cycle.optimum`` by the one that keeps them."""
+        optimizer, limits = cycle.optimizer, Gauge.of(cycle.optimizer).limits
+        if not limits:
+            return
+        for _ in range(3):  # the margins move the optimum, and with it their own size
+            appraisal = Appraisal.of(cycle)
+            before = appraisal.gauge.margins()
+            wanted = self._multiples * appraisal.at(appraisal.solution.inputs).excess_std
+            margins = np.minimum(wanted, self._widest)
+            excess = appraisal.excess_at(appraisal.solution.inputs)
+            near = np.maximum(excess, excess - before + margins) >= -appraisal.gauge.round_off()
+            optimizer.back_off = dict(zip(limits, margins.tolist(), strict=True))
+            if near.any():
+                cycle.optimum = optimizer.optimum(appraisal.search_bounds, elastic=True)
+            if (abs(margins - before) <= _SETTLED * margins)[near].all():
+                break
+        cycle.report |= {f"back_off.{name}": x for name, x in optimizer.back_off.items()}
+        if capped := [repr(name) for name, x in zip(limits, wanted > margins, strict=True) if x]:
+            cycle.notes.append(f"the limit {listed(capped)} is too uncertain for a full back-off")
+
+    def judge(self, cycle: Cycle) -> Verdict:
+        """Accept every optimum."""
+        return Verdict(True)
+
+    def __repr__(self) -> str:
+        return f"BackOff({self.probability})"
+
+
+def _likely(given: Any) -> float:
+    chance = arguments.probability("probability", given)
+    if chance < 0.5:
+        raise ModelError(
+            f"probability is that of staying within a limit, so {given!r} would loosen it. "
+            f"Did you mean {1 - chance:g}?"
+        )
+    return chance
+
+
+class LimitWatch:
+    """Finds the violations for which the loop overrules every gate.
+
+    On an active limit, half of the estimates put the target a little beyond it. So a violation
+    counts if it is three standard deviations large, or shows in five cycles running, and if the new
+    optimum lessens it. Without a covariance, every violation counts at once.
+    """
+
+    def __init__(self) -> None:
+        self._runs: dict[str, int] = {}
+
+    def setup(self, optimizer: Optimization) -> None:
+        """Prepare the loop's problem for sensitivities."""
+        Gauge.of(optimizer)
+
+    def violated(self, cycle: Cycle) -> list[str]:
+        """Return the limits that the target violates beyond doubt. Call this once a cycle."""
+        appraisal = Appraisal.of(cycle)
+        gauge, target = appraisal.gauge, appraisal.target
+        if not gauge.limits:
+            return []
+        left = np.maximum(appraisal.excess_at(appraisal.solution.inputs), 0.0)
+        try:
+            cure = appraisal.excess_at(target) - left
+        except SolveError:
+            return list(cycle.present.violations) if cycle.present else []
+        beyond = cure > gauge.round_off()
+        runs = np.array([self._runs.get(name, 0) + 1 for name in gauge.limits]) * beyond
+        self._runs = {name: n for name, n in zip(gauge.limits, runs.tolist(), strict=True) if n}
+        clear = runs >= _RUN
+        points = (
+            [target] if cycle.present is None or target == cycle.inputs else [target, cycle.inputs]
+        )
+        for inputs in points if beyond.any() else []:
+            try:
+                stds = appraisal.at(inputs).excess_std
+            except RTOError:
+                stds = np.zeros(beyond.size)
+            clear |= beyond & (appraisal.excess_at(inputs) - left > _CLEAR * stds)
+        return [name for name, sure in zip(gauge.limits, clear, strict=True) if sure]
+
+    def accepted(self, cycle: Cycle) -> None:
+        """Start counting afresh for a new target."""
+        self._runs = {}
+
+    def get_state(self) -> dict[str, Any]:
+        """Return for how many cycles running the target has violated each limit."""
+        return {"runs": dict(self._runs)}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._runs = dict(state["runs"])
+
+    def __repr__(self) -> str:
+        return "LimitWatch()"

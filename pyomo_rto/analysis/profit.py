@@ -1,0 +1,132 @@
+"""A gate on the predicted gain in profit."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis.appraisal import Appraisal
+from pyomo_rto.analysis.gauge import Gauge
+from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.stages import Cycle, Verdict
+
+__all__ = ["ProfitTest"]
+
+_NO_GAIN = 1e-9  # of the objective's scale
+_RAREST = 1e-4
+
+
+class ProfitTest:
+    """Accept a new optimum only if its predicted gain over the target is significant.
+
+    The statistic is ``gain / std(gain)``, where the gain is the best profit less the profit at the
+    target, both by the corrected model. The best profit follows the estimates along its active
+    set, so the noise of a limit counts at that limit's shadow price. The test needs neither an
+    unconstrained optimum nor a covariance of full rank. The first optimum is always accepted.
+
+    Parameters
+    ----------
+    level
+        The confidence that the gain is positive, 0.95 by default. Zero turns the gate off.
+    needless_moves
+        In place of ``level``: the share of cycles in which an unchanged plant may get a new target.
+    """
+
+    def __init__(self, level: float | None = None, *, needless_moves: float | None = None) -> None:
+        self.level, self.needless_moves = strictness(level, needless_moves, 0.95)
+
+    def setup(self, optimizer: Optimization) -> None:
+        """Prepare the loop's problem for sensitivities."""
+        Gauge.of(optimizer)
+
+    def judge(self, cycle: Cycle) -> Verdict:
+        """Say whether ``cycle.optimum`` should replace ``cycle.target``."""
+        if cycle.target is None or self.level == 0:
+            return untested(cycle)
+        appraisal = Appraisal.of(cycle)
+        try:
+            old = appraisal.at(appraisal.target)
+        except SolveError:
+            cycle.report["gate.test"] = "none"
+            return Verdict(True, "the model has no steady state at the old target")
+        new = appraisal.optimum
+        gain = old.cost - new.cost
+        std = float(np.linalg.norm(old.slopes[-1] - new.slopes[-1]))
+        least = _NO_GAIN * cycle.optimizer.objective_scale
+        statistic = gain / max(std, least) if abs(gain) > least else 0.0
+        threshold = self._threshold(appraisal)
+        cycle.report |= {"gate.gain": gain, "gate.gain_std": std}
+        record(cycle, "profit", statistic, threshold)
+        accept = statistic > max(threshold, 0.0)
+        judgement = "significant" if accept else "not significant"
+        return Verdict(accept, f"the predicted gain, {gain:.3g} +- {std:.2g}, is {judgement}")
+
+    def _threshold(self, appraisal: Appraisal) -> float:
+        """For a rate, the quantile of the statistic between two estimates of one plant.
+
+        If their errors differ by ``d``, the gain is about ``l' d + d' M d / 2``: the first term
+        comes from the active limits, and the second from the curvature.
+        """
+        if self.needless_moves is None:
+            return float(special.ndtri(self.level))
+        if appraisal.changes_mode or not appraisal.errors.factor.size:
+            return float(-special.ndtri(self.needless_moves))
+        new = appraisal.optimum
+        linear = np.zeros(new.slopes.shape[1])
+        if appraisal.active_limits or np.linalg.matrix_rank(new.compliance) < new.size:
+            linear = appraisal.at(appraisal.solution.inputs).slopes[-1] - new.slopes[-1]
+        ease, directions = np.linalg.eigh(new.compliance)
+        free = ease > max(1e-10 * ease[-1], 1e-7 / appraisal.cycle.optimizer.objective_scale)
+        curved = (directions[:, free] / np.sqrt(ease[free])).T @ new.spread
+        reduced = np.linalg.qr(np.vstack([linear, curved]).T)[1]
+        linear, quadratic = reduced[:, 0], reduced[:, 1:] @ reduced[:, 1:].T
+        errors = _differences(linear.size, self.needless_moves)
+        pulled = errors @ quadratic
+        gains = np.einsum("ij,ij->i", errors, linear + pulled / 2)
+        stds = np.linalg.norm(linear + pulled, axis=1)
+        return float(np.quantile(abs(gains) / stds.clip(1e-300), 1 - self.needless_moves))
+
+    def __repr__(self) -> str:
+        return f"ProfitTest({settings(self.level, self.needless_moves)})"
+
+
+@lru_cache(maxsize=8)
+def _differences(size: int, rate: float) -> np.ndarray:
+    """A fixed sample of differences of two standard normal vectors, large enough for a rate."""
+    count = int(min(max(400 / rate, 4000), 400_000))
+    return math.sqrt(2) * np.random.default_rng(0).standard_normal((count, size))
+
+
+def strictness(
+    level: float | None, needless_moves: float | None, default: float
+) -> tuple[float | None, float | None]:
+    """Return a gate's checked level and rate, of which exactly one is None."""
+    if needless_moves is None:
+        return arguments.probability("level", default if level is None else level, zero=True), None
+    if level is not None:
+        raise ModelError("Give level or needless_moves, not both.")
+    rate = arguments.probability("needless_moves", needless_moves)
+    if rate < _RAREST:
+        raise ModelError(f"needless_moves must be at least {_RAREST}, not {needless_moves!r}.")
+    return None, rate
+
+
+def settings(level: float | None, needless_moves: float | None) -> str:
+    """Write a gate's strictness as its arguments."""
+    return f"{level}" if needless_moves is None else f"needless_moves={needless_moves}"
+
+
+def untested(cycle: Cycle) -> Verdict:
+    """Accept an optimum that there is no reason to test."""
+    cycle.report["gate.test"] = "none"
+    return Verdict(True)
+
+
+def record(cycle: Cycle, test: str, statistic: float, threshold: float) -> None:
+    """Put the deciding test in the history."""
+    cycle.report |= {"gate.test": test, "gate.statistic": statistic, "gate.threshold": threshold}

@@ -1,0 +1,235 @@
+"""A stage that gives up a little profit for a shorter move."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Param
+
+from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis.appraisal import Appraisal, Inapplicable
+from pyomo_rto.analysis.gauge import Gauge, assign
+from pyomo_rto.errors import SolveError
+from pyomo_rto.moves.block import Moderation, by_input  # type: ignore[attr-defined]
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.problem import TOLERANCE
+from pyomo_rto.stages import Cycle
+
+__all__ = ["MoveModeration"]
+
+_WORTH = 0.02  # of the objective's scale: the loss that a move across a whole range is worth
+
+
+class MoveModeration:
+    """Replace a newly accepted optimum by a nearer target that is almost as profitable.
+
+    This solves the ``Moderation`` block on the loop's corrected model, so the bounds and the limits
+    hold. The optimum itself is the fallback, and a change of mode is not moderated. Put this stage
+    before any filter.
+
+    Parameters
+    ----------
+    theta
+        The weight of the squared move beside the squared loss, in the objective's units squared.
+        By default a move across a whole range weighs as much as a loss of 2% of what the inputs'
+        ranges do to the objective.
+    weights, ranges : mapping, optional
+        By input. The defaults are 1, and the distance between the input's bounds.
+    ucl
+        Keep the move significant: at least this Hotelling statistic from the present inputs, such
+        as 5.991 for two inputs at 95%. It is dropped in a cycle whose full move falls short of it,
+        or whose optimum has a singular covariance.
+    cap
+        The largest predicted loss, in the objective's units.
+    ridge
+        Stay on the line through the optimum along which the profit is flattest. If the optimum is
+        on bounds or limits, the line runs along them, and in a corner there is none to keep to.
+    """
+
+    def __init__(
+        self,
+        theta: float | None = None,
+        *,
+        weights: Mapping[str, float] | None = None,
+        ranges: Mapping[str, float] | None = None,
+        ucl: float | None = None,
+        cap: float | None = None,
+        ridge: bool = False,
+    ) -> None:
+        self.theta, self.ucl, self.cap = (
+            None if x is None else arguments.positive(name, x, zero=True, infinite=name == "cap")
+            for name, x in (("theta", theta), ("ucl", ucl), ("cap", cap))
+        )
+        for name, given in (("weights", weights), ("ranges", ranges)):
+            by_input(name, given, given if isinstance(given, Mapping) else {}, name == "weights")
+        self.weights, self.ranges = dict(weights or {}), dict(ranges or {})
+        self.ridge = bool(ridge)
+
+    def setup(self, optimizer: Optimization) -> None:
+        """Put the block on the loop's problem, where it is inert until ``shape`` switches it on."""
+        gauge, scale = Gauge.of(optimizer), optimizer.objective_scale
+        defaults = dict(zip(gauge.inputs, gauge.ranges.tolist(), strict=True))
+        ranges = by_input("ranges", self.ranges, defaults)
+        self._ranges = np.array(list(ranges.values()))
+        cost = optimizer.sense * optimizer.objective + sum(optimizer.penalties)
+        self._block = block = Moderation(
+            inputs={name: optimizer.expression(name) for name in gauge.inputs},
+            objective=cost,
+            theta=(_WORTH * scale) ** 2 if self.theta is None else self.theta,
+            weights=self.weights,
+            ranges=ranges,
+        )
+        optimizer.block.add_component(unique_component_name(optimizer.block, "moderation"), block)
+        optimizer.scale(block.loss, 1 / scale)
+        optimizer.scale(block.shortfall, 1 / scale)
+        block.on, block.gain = (Param(initialize=0.0, mutable=True) for _ in "ab")
+        optimizer.penalties.append(block.gain * block.cost - block.on * block.loss)
+
+    def shape(self, cycle: Cycle, setpoints: dict[str, float]) -> dict[str, float]:
+        """Moderate ``cycle.target`` if it is this cycle's optimum, and return the setpoints."""
+        optimum, now = cycle.optimum, cycle.inputs
+        if optimum is None or cycle.target != optimum.inputs:
+            return setpoints
+        appraisal = Appraisal.of(cycle)
+        gauge = appraisal.gauge
+        if (
+            cycle.optimizer.distance(now, optimum.inputs) <= TOLERANCE
+            or appraisal.changes_mode
+            or (appraisal.excess_at(optimum.inputs) > gauge.round_off()).any()
+        ):
+            return setpoints
+        block = self._block
+        try:
+            target, loss = self._moderate(appraisal)
+        except SolveError:
+            cycle.notes.append("no moderated move was found, so the full one stands")
+            return setpoints
+        finally:
+            assign([block.on, block.gain, block.cap], [0.0, 0.0, math.inf])
+            block.place(self._ranges, self._ranges, 0.0, None, None, None)
+        cycle.target, cycle.report["moderation.loss"] = target, loss
+        if cycle.optimizer.distance(target, optimum.inputs) > 1e3 * TOLERANCE:
+            cycle.notes.append(f"the move is moderated, for a predicted loss of {loss:.3g}")
+        if setpoints == optimum.inputs:
+            return dict(target)
+        full, part = (gauge.vector(x) - gauge.vector(now) for x in (optimum.inputs, setpoints))
+        share = float(part @ full / (full @ full))  # of the way, as an earlier stage chose
+        return {name: now[name] + share * (x - now[name]) for name, x in target.items()}
+
+    def _moderate(self, appraisal: Appraisal) -> tuple[dict[str, float], float]:
+        block, gauge, optimizer = self._block, appraisal.gauge, appraisal.cycle.optimizer
+        full = dict(appraisal.solution.inputs)
+        now, best = (gauge.vector(x) * gauge.ranges for x in (appraisal.cycle.inputs, full))
+        move = (best - now) / self._ranges
+        cost = appraisal.optimum.cost
+        whitening, axes = self._whitening(appraisal, move), self._axes(appraisal)
+        ceiling = block.theta.value * (move**2 @ [weight.value for weight in block.weight.values()])
+        if ceiling == 0 or self.cap == 0:
+            return full, 0.0
+        appraisal.solve_optimum()
+        start = optimizer.save()
+        block.place(now, best, cost, None, None, axes)
+        gain = optimizer.objective_scale / ceiling
+        assign([block.on, block.gain, block.cap], [1.0, gain, self.cap or math.inf])
+
+        def solve(start: object) -> tuple[float, np.ndarray, float]:
+            optimizer._starts["moderation"] = start
+            optimizer._solve_for("moderation", appraisal.bounds, 1.0)
+            solution = optimizer.solution()
+            if solution.mode != appraisal.solution.mode:
+                raise SolveError("the mode changed")
+            point = gauge.vector(solution.inputs) * gauge.ranges
+            return float(block.cost()), point, float(block.loss.value)
+
+        found = [(ceiling, best, 0.0)]
+        free = solve(start)
+        if whitening is None or self._is_significant(whitening, (free[1] - now) / self._ranges):
+            found.append(free)
+        elif axes is not None:
+            for least, most in self._sides(whitening, move, axes[0]):
+                assign([block.least, block.most], [least, most])
+                with suppress(SolveError):
+                    found.append(solve(start))
+        else:
+            starts = [start, *self._other_starts(appraisal, whitening, now, free[1], ceiling)]
+            block.place(now, best, cost, whitening, self.ucl, None)
+            assign([block.on, block.gain, block.cap], [1.0, gain, self.cap or math.inf])
+            for other in starts:
+                with suppress(SolveError):
+                    found.append(solve(other))
+        _, point, loss = min(found, key=lambda candidate: candidate[0])
+        limits = np.array([appraisal.bounds[name] for name in gauge.inputs]).T
+        return dict(zip(gauge.inputs, np.clip(point, *limits).tolist(), strict=True)), loss
+
+    def _is_significant(self, whitening: np.ndarray, move: np.ndarray) -> bool:
+        return bool(np.sum((whitening @ move) ** 2) >= (self.ucl or 0.0))
+
+    def _whitening(self, appraisal: Appraisal, move: np.ndarray) -> np.ndarray | None:
+        """The matrix of the significance constraint, if the full move can meet it."""
+        if not self.ucl:
+            return None
+        movable = appraisal.movable
+        whitening = np.zeros((movable.size, move.size))
+        try:
+            whitening[:, movable] = appraisal.whitening(appraisal.optimum)
+        except Inapplicable:
+            return None
+        whitening *= self._ranges / appraisal.gauge.ranges
+        return whitening if self._is_significant(whitening, move) else None
+
+    def _axes(self, appraisal: Appraisal) -> np.ndarray | None:
+        """The ridge, followed by the other directions of the movable inputs."""
+        if not self.ridge or not appraisal.movable.size:
+            return None
+        movable, ratio = appraisal.movable, appraisal.gauge.ranges / self._ranges
+        compliance = appraisal.optimum.compliance
+        if not abs(compliance).max() * appraisal.cycle.optimizer.objective_scale > 1e-7:
+            return None
+        axes = np.zeros((movable.size, ratio.size))
+        scaled = (compliance * np.outer(ratio, ratio))[np.ix_(movable, movable)]
+        axes[:, movable] = np.linalg.eigh(scaled)[1].T[::-1]
+        return axes
+
+    def _sides(
+        self, whitening: np.ndarray, move: np.ndarray, ridge: np.ndarray
+    ) -> list[tuple[float, float]]:
+        """The two stretches of the ridge on which the move is significant."""
+        z, slope = whitening @ move, whitening @ ridge
+        roots = np.roots([slope @ slope, 2 * z @ slope, z @ z - self.ucl]).real
+        return [(-math.inf, float(roots.min())), (float(roots.max()), math.inf)]
+
+    def _other_starts(
+        self,
+        appraisal: Appraisal,
+        whitening: np.ndarray,
+        now: np.ndarray,
+        inside: np.ndarray,
+        ceiling: float,
+    ) -> Iterator[object]:
+        """Steady states where lines through ``inside`` leave the ellipsoid, on both sides.
+
+        The lines follow the ellipsoid's shortest and longest axes.
+        """
+        block, gauge, optimizer = self._block, appraisal.gauge, appraisal.cycle.optimizer
+        assign([block.on, block.gain, block.cap], [0.0, 0.0, math.inf])
+        limits = np.array([appraisal.bounds[name] for name in gauge.inputs]).T
+        directions = np.linalg.svd(whitening, full_matrices=False)[2]
+        for direction in directions[sorted({0, len(directions) - 1})]:
+            (_, before), (after, _) = self._sides(
+                whitening, (inside - now) / self._ranges, direction
+            )
+            for length in (before, after):
+                point = np.clip(inside + length * direction * self._ranges, *limits)
+                with suppress(SolveError):
+                    optimizer.predict(dict(zip(gauge.inputs, point.tolist(), strict=True)))
+                    if abs(block.loss.value) < 10 * math.sqrt(ceiling):  # or it cannot win
+                        yield optimizer.save()
+
+    def __repr__(self) -> str:
+        names = ("weights", "ranges", "ucl", "cap", "ridge")
+        options = [f"{name}={getattr(self, name)}" for name in names if getattr(self, name)]
+        return f"MoveModeration({', '.join([str(self.theta), *options])})"
