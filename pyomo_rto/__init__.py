@@ -9,6 +9,14 @@ import pyomo.environ  # noqa: F401  (registers Pyomo's own solvers and transform
 
 from pyomo_rto import blocks, solvers, stages
 from pyomo_rto.adaptation import ModifierAdaptation, ResidualRegression, TwoStep
+from pyomo_rto.analysis import (
+    BackOff,
+    HotellingTest,
+    OverlapTest,
+    ProfitTest,
+    UncertainOptimum,
+    overlap,
+)
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.moves import InputFilter
@@ -18,9 +26,11 @@ from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Proces
 __version__ = "0.1.0"
 
 __all__ = [
+    "BackOff",
     "DataError",
     "Disturbance",
     "History",
+    "HotellingTest",
     "Input",
     "InputFilter",
     "Loop",
@@ -28,15 +38,19 @@ __all__ = [
     "ModelError",
     "ModifierAdaptation",
     "OpcUaPlant",
+    "OverlapTest",
     "Parameter",
     "Process",
+    "ProfitTest",
     "RTOError",
     "ResidualRegression",
     "SimulatedPlant",
     "Solution",
     "SolveError",
     "TwoStep",
+    "UncertainOptimum",
     "blocks",
+    "overlap",
     "solvers",
     "stages",
 ]
