@@ -19,7 +19,7 @@ from pyomo_rto.analysis import (
 )
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.loop import History, Loop
-from pyomo_rto.moves import InputFilter
+from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.plants import OpcUaPlant, SimulatedPlant
 from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
 
@@ -37,6 +37,7 @@ __all__ = [
     "Measurement",
     "ModelError",
     "ModifierAdaptation",
+    "MoveModeration",
     "OpcUaPlant",
     "OverlapTest",
     "Parameter",
