@@ -69,6 +69,8 @@ class Cycle:
         If the plant gave a frame, its columns of known tags: ascending in time, NaN where bad.
     readings, bad
         One number for each good tag, and for each other tag what is wrong with it.
+    sent
+        The setpoints that reached the plant in the cycle before. There are none after a hold.
     mode
         The term of each disjunction that the plant is in.
     values
@@ -98,6 +100,7 @@ class Cycle:
     samples: pd.DataFrame | None = None
     readings: dict[str, float] = field(default_factory=dict)
     bad: dict[str, str] = field(default_factory=dict)
+    sent: dict[str, float] = field(default_factory=dict)
     mode: dict[str, str] = field(default_factory=dict)
     values: dict[str, float] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)

@@ -15,6 +15,7 @@ from pyomo_rto.solvers.nlp import NLP, Outcome, Point
 _TOLERANCE = 1e-11  # of a residual, as a share of the terms that it sums
 _FLOOR = 1e-14
 _NEAR = 1e7  # within this many tolerances, the curvature is that of the solution
+_TRACE = 1e-6
 _STEPS = 25
 _EXCHANGES = 4
 _PATTERNS_KEPT = 16
@@ -59,13 +60,16 @@ class Resolver:
             point = self.newton(last, *problem, steps=min(int(options.get("max_iter", 99)), _STEPS))
             if point is not None and time.perf_counter() - began < budget:
                 return Outcome("Solve_Succeeded", point, self._steps, "newton")
-        outcome = None if last is None else self.nlp.ipopt(last, *problem, scale, options)
+        loose = (p, self._floors(lower, upper), upper, scale, options)
+        outcome = None if last is None else self.nlp.ipopt(last, *loose)
         if outcome is None or not (outcome.ok or time.perf_counter() - began >= budget):
-            outcome = self.nlp.ipopt(guess, *problem, scale, options)
+            outcome = self.nlp.ipopt(guess, *loose)
         if not outcome.ok or outcome.point is None:
             return outcome
         rough = outcome.point
         ceiling = rough.objective + 1e-4 * (abs(rough.objective) + 1 / scale[-1])
+        if (rough.values < lower)[: self.nlp.n].any():
+            ceiling = np.inf
         for sides in _active_sets(rough, lower, upper):
             point = self.newton(replace(rough, sides=sides), *problem, steps=10)
             if point is not None and point.objective <= ceiling:
@@ -73,7 +77,20 @@ class Resolver:
         excess = np.maximum(lower - rough.values, rough.values - upper) * scale[:-1]
         if outcome.status == "Feasible_Point_Found" and excess.max() > 1e-6:
             return Outcome("Infeasible_Problem_Detected", rough, outcome.iterations)
+        np.maximum(rough.values[: self.nlp.n], lower[: self.nlp.n], out=rough.values[: self.nlp.n])
         return outcome
+
+    def _floors(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Loosen the tiny lower bounds that flowsheets put on flows to keep them positive.
+
+        Their equations often put a trace just below such a bound, and count on a solver's
+        tolerance. Results are still returned within the bounds.
+        """
+        trace = (lower > 0) & (lower <= _TRACE)
+        trace[self.nlp.n :] = False
+        floors = lower.copy()
+        floors[trace] -= np.minimum(np.minimum(lower, 1e-8)[trace], 1e-3 * (upper - lower)[trace])
+        return floors
 
     def newton(
         self, start: Point, p: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = _STEPS
@@ -82,13 +99,18 @@ class Resolver:
         nlp, n = self.nlp, self.nlp.n
         sides, factors = start.sides, start.factors
         nlp.move_to(start, p)
+        fitted = np.where(np.isinf(np.where(sides > 0, upper, lower)), 0, sides)
+        fitted[(lower == upper) & (sides == 0)] = 1
+        if (fitted != sides).any():  # a bound has gone, or closed, since the last solve
+            sides, factors = fitted.astype(np.int8), None
         self._steps = 0
+        nearly = None  # a solution that only leaves some traces just below their bounds
         with np.errstate(all="ignore"):
             for _ in range(_EXCHANGES):
                 target = np.where(sides > 0, upper, lower)
                 factors = self._converge(sides, target, factors, steps)
-                if factors is None:
-                    return None
+                if factors is None or not abs(nlp.residuals.results[1][0]) < np.inf:
+                    break
                 residuals, objective = nlp.residuals.results
                 values = np.concatenate([nlp.x, residuals[n:]])
                 multipliers = np.concatenate([-residuals[:n], nlp.multipliers])
@@ -97,17 +119,24 @@ class Resolver:
                 excess[:n] -= _FLOOR
                 excess[n:] -= factors[1][n:]
                 wrong = (multipliers * sides < 0) & (lower < upper)
-                if excess.max(initial=0.0) <= 0 and not wrong.any() and objective[0] < np.inf:
-                    values[:n] = np.minimum(np.maximum(nlp.x, lower[:n]), upper[:n])
-                    return Point(values, multipliers, sides, float(objective[0]), factors)
-                broken = (excess > 0) & (sides == 0)
-                if not (broken.any() or wrong.any()):
-                    return None
+                broken = ~(excess <= 0) & (sides == 0)
+                within = values.copy()
+                within[:n] = np.minimum(np.maximum(nlp.x, lower[:n]), upper[:n])
+                point = Point(within, multipliers, sides, float(objective[0]), factors)
+                if not (broken | wrong).any():
+                    return point
+                traces = broken & (values < lower) & (values >= self._floors(lower, upper))
+                if not (wrong.any() or (broken & ~traces).any()):
+                    if (start.values[traces] == lower[traces]).all() and start.factors:
+                        return point  # as the last solution had to
+                    nearly = point
+                else:
+                    broken &= ~traces
                 sides, factors = sides.copy(), None
                 sides[wrong] = 0
                 sides[broken] = np.where(values > upper, 1, -1)[broken]
                 nlp.multipliers[wrong[n:]] = 0.0
-        return None
+        return nearly
 
     def _converge(
         self, sides: np.ndarray, target: np.ndarray, earlier: _Linearised | None, steps: int

@@ -18,7 +18,6 @@ _DEFAULTS = {
     "sb": "yes",
     "bound_relax_factor": 0.0,  # a result stays within its bounds, however tiny the variable
     "acceptable_constr_viol_tol": 1e-6,
-    "check_derivatives_for_naninf": "yes",
 }
 _WARM = {
     "warm_start_init_point": "yes",
@@ -29,7 +28,7 @@ _WARM = {
     "warm_start_slack_bound_frac": 1e-8,
     "warm_start_mult_bound_push": 1e-8,
 }
-_WARM_ITERATIONS = 100  # a warm start that needs more is not helping
+_WARM_ITERATIONS = 40  # a warm start that needs more is not helping
 _SOLVERS_KEPT = 6
 SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
@@ -189,6 +188,8 @@ class NLP:
         """
         n, factors, f_scale = self.n, scale[:-1], scale[-1]
         settings = {**_DEFAULTS, **options}
+        # CasADi makes this check itself. With it on, Ipopt crashes after a failed evaluation.
+        settings.pop("check_derivatives_for_naninf", None)
         arguments = {}
         if isinstance(start, Point):
             settings = {**_WARM, **settings}

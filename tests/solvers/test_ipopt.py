@@ -189,6 +189,33 @@ def test_an_undefined_function_is_named_with_its_arguments(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("options", [{}, {"check_derivatives_for_naninf": "yes"}])
+def test_a_trial_point_outside_a_functions_domain_is_stepped_back_from(options):
+    m = model(x=None)
+    m.x.value = 50
+    m.c = pyo.Constraint(expr=pyo.log(1 + m.x) == -1)
+    solved(m, options=options)
+    assert m.x.value == approx(math.exp(-1) - 1)
+
+
+def test_a_trace_just_below_its_bound_is_tolerated_as_by_the_executable():
+    m = model(x=(0, 5), trace=(1e-12, 100))
+    m.p = pyo.Param(initialize=2, mutable=True)
+    m.c = pyo.Constraint(expr=m.trace == 9.7e-13)
+    m.cost = pyo.Objective(expr=(m.x - m.p) ** 2)
+    solved(m)
+    m.p = 3
+    assert (solved(m).method, m.x.value, m.trace.value) == ("newton", approx(3), 1e-12)
+
+
+def test_a_tiny_bound_that_really_binds_is_kept_exactly():
+    m = model(x=(1e-9, None), y=None)
+    m.c = pyo.Constraint(expr=m.y == 1e9 * m.x)
+    m.cost = pyo.Objective(expr=(m.y - 0.5) ** 2)
+    solved(m)
+    assert m.y.value == approx(1)
+
+
 def test_results_stay_within_their_bounds():
     m = model(x=(0, 1), tiny=(1e-12, 1e-9))
     m.cost = pyo.Objective(expr=m.x + m.tiny)
