@@ -7,12 +7,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
 from pyomo_rto.adaptation.corrections import Corrections, Residuals, correctable
 from pyomo_rto.errors import ModelError, fraction, listed
 from pyomo_rto.estimation.estimator import Estimator
+from pyomo_rto.estimation.fitting import Fitter, on_bounds
+from pyomo_rto.estimation.statistics import Statistics
+from pyomo_rto.estimation.tracking import Tracker
+from pyomo_rto.process.expressions import nodes
 from pyomo_rto.process.optimization import Optimization
-from pyomo_rto.stages import Cycle, Hold
+from pyomo_rto.stages import Cycle, Hold, Uncertainty
 
 
 class TwoStep:
@@ -21,6 +27,10 @@ class TwoStep:
     The fit is a ``Reconciliation`` block. It frees the parameters, each fixed Var that has a
     sensor, and each disturbance that has a ``std``. A parameter that the readings do not determine
     keeps its value, and has an infinite variance.
+
+    A meter that the others contradict is left out of the fit, and named in the cycle's reason and
+    in the column ``gross_errors``. It could be the model that is wrong there, so where a limit
+    depends on that meter, its bias still follows it.
 
     Parameters
     ----------
@@ -32,6 +42,8 @@ class TwoStep:
     prior : {"last", "model"}
         Where the priors of ``Parameter(std=...)`` are centred: on the last estimate, so that
         lasting changes are followed all the way, or always on the model's value.
+    alpha
+        The chance, in each cycle, of accusing a sound meter. None turns the tests off.
 
     Attributes
     ----------
@@ -41,13 +53,25 @@ class TwoStep:
         Of the last fit's estimates, before the filter.
     """
 
-    def __init__(self, *, filter: float = 1.0, bias: bool = True, prior: str = "last") -> None:
+    def __init__(
+        self,
+        *,
+        filter: float = 1.0,
+        bias: bool = True,
+        prior: str = "last",
+        alpha: float | None = 0.001,
+    ) -> None:
+        if alpha is not None and not (isinstance(alpha, float) and 0 < alpha < 1):
+            raise ModelError(f"alpha must be between 0 and 1, or None, not {alpha!r}.")
         if prior not in ("last", "model"):
             raise ModelError(f"prior must be 'last' or 'model', not {prior!r}.")
         self.filter, self.bias, self.prior = fraction("filter", filter), bias, prior
         self.parameters: dict[str, float] = {}
         self.covariance: Any = None
+        self.alpha = alpha
         self._biases: dict[str, float] = {}
+        self._share = 1.0  # of one fit's variance, that passes the filter
+        self._tracker = Tracker(alpha or 0.0)
 
     def setup(self, optimizer: Optimization) -> None:
         """Build the fit, and put the biases on the loop's problem."""
@@ -55,12 +79,14 @@ class TwoStep:
         if not process.measurements:
             raise ModelError("TwoStep needs measurements, and the process has none.")
         self._estimator = Estimator(process)
+        self._index = pd.Index(self._estimator.free)
         self._corrections = self._residuals = None
         if self.bias and correctable(process):
             self._corrections = Corrections(optimizer)
             self._corrections.warn("only the estimated parameters keep the plant within it")
             if any(tag.equation is not None for tag in process.measurements.values()):
                 self._residuals = Residuals(process)
+            self._limited = _limited(self._corrections, optimizer)
 
     def adapt(self, cycle: Cycle) -> None:
         """Fit this cycle's readings, and hand the estimates to the optimisation."""
@@ -72,39 +98,107 @@ class TwoStep:
         }
         last = nominal | self.parameters
         values = cycle.inputs | cycle.values | last
-        fit = self._estimator.fit(cycle.readings, values, last if self.prior == "last" else nominal)
-        self.parameters = {k: x + self.filter * (fit.values[k] - x) for k, x in last.items()}
-        cycle.values |= {k: x for k, x in fit.values.items() if k not in process.inputs}
+        estimator, centers = self._estimator, last if self.prior == "last" else nominal
+        priors = {k: (centers[k], tag.std) for k, tag in process.parameters.items() if tag.std}
+        data = estimator.data_set(values | cycle.readings)
+        faulty: list[str] = []
+        if self.alpha is None:
+            fit = Fitter(estimator, [data], priors, steady=True)()
+        else:
+            fit, faulty = self._tracker.fit(estimator, data, priors)
+        found = {name: fit.value(name) for name in estimator.free}
+        self.parameters = {k: x + self.filter * (found[k] - x) for k, x in last.items()}
+        cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
         cycle.values |= self.parameters
-        self.covariance = cycle.covariance = fit.covariance
-        for name, variance in zip(fit.values, fit.covariance.to_numpy().diagonal(), strict=True):
+        self.covariance = cycle.covariance = pd.DataFrame(fit.covariance, self._index, self._index)
+        for name, variance in zip(found, fit.covariance.diagonal(), strict=True):
             if name in process.parameters:
                 cycle.report[f"std.{name}"] = math.sqrt(variance)
-        if blind := [f"'{name}'" for name in fit.unidentified if name in process.parameters]:
+        cycle.report["gross_errors"] = ", ".join(faulty)
+        if faulty:
+            names = listed(map(repr, faulty))
+            cycle.notes.append(
+                f"{names} disagrees with the other meters and is left out of the fit"
+                if len(faulty) == 1
+                else f"one or more of {names} are faulty, so all are left out of the fit"
+            )
+        if blind := [f"'{name}'" for name in fit.undetermined if name in process.parameters]:
             cycle.notes.append(f"the readings do not determine {listed(blind)}")
-        if fit.at_bound:
-            cycle.notes.append(f"the estimate of {listed(map(repr, fit.at_bound))} is on a bound")
+        if at_bound := on_bounds(fit):
+            cycle.notes.append(f"the estimate of {listed(map(repr, at_bound))} is on a bound")
+
+        self._share = (1 - self.filter) ** 2 * self._share + self.filter**2
+        cycle.uncertainty = self._uncertainty(cycle, fit, faulty)
 
         if self._corrections is None:
             return
         outputs = self._corrections.outputs
         biases = np.array([self._biases.get(name, 0.0) for name in outputs])
+        heeded = {y: x for y, x in cycle.readings.items() if y not in faulty or y in self._limited}
         if self._residuals is None:
-            left = np.array([cycle.readings.get(y, np.nan) - fit.outputs[y] for y in outputs])
+            left = np.array([heeded.get(y, np.nan) - fit.value(y) for y in outputs])
         else:
-            left, _ = self._residuals.at(values | fit.values, cycle.readings, biases)
+            left, _ = self._residuals.at(values | found, heeded, biases)
         biases += self.filter * np.nan_to_num(left - biases)
         self._biases = dict(zip(outputs, biases.tolist(), strict=True))
         self._corrections.set(biases)
         cycle.report |= {f"bias.{name}": self._biases[name] for name in self._corrections.used}
 
+    def _uncertainty(self, cycle: Cycle, fit: Statistics, faulty: list[str]) -> Uncertainty:
+        """The covariance of the estimates and the biases, which are independent of each other."""
+        tags, free = cycle.process.tags, self._estimator.free
+        at = [i for i, name in enumerate(free) if name not in cycle.process.inputs]
+        names = [free[i] for i in at]
+        params = [cycle.optimizer.components[name] for name in names]
+        factors = [tags[name].conversion.factor for name in names]
+        covariance = fit.finite_covariance()[np.ix_(at, at)]
+        if self._corrections is not None:
+            outputs = self._corrections.outputs
+            noise = [tags[y].noise(cycle.readings.get(y, 0.0)) for y in outputs]
+            biases = np.diag(np.square(noise))
+            read = {y: i for i, y in enumerate(fit.points[0].data.readings) if y not in faulty}
+            ours = [i for i, y in enumerate(outputs) if y in read]
+            theirs = [read[outputs[i]] for i in ours]
+            biases[np.ix_(ours, ours)] = fit.residual_covariance()[np.ix_(theirs, theirs)]
+            params += [self._corrections.block.bias[y] for y in outputs]
+            factors += [tags[y].conversion.factor for y in outputs]
+            covariance = block_diag(covariance, biases) if at else biases
+        return Uncertainty(params, self._share * covariance * np.outer(factors, factors))
+
     def get_state(self) -> dict[str, Any]:
-        """Return the estimates and the biases."""
-        return {"parameters": dict(self.parameters), "biases": dict(self._biases)}
+        """Return the estimates, the biases, and what the tests of the meters remember."""
+        return {
+            "parameters": dict(self.parameters),
+            "biases": dict(self._biases),
+            "share": self._share,
+            "meters": self._tracker.get_state(),
+        }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
         self.parameters, self._biases = dict(state["parameters"]), dict(state["biases"])
+        self._share = state["share"]
+        self._tracker.set_state(state["meters"])
 
     def __repr__(self) -> str:
         return f"TwoStep(filter={self.filter}, bias={self.bias}, prior={self.prior!r})"
+
+
+def _limited(corrections: Corrections, optimizer: Optimization) -> set[str]:
+    """Return the measurements whose corrections may reach a limit."""
+    block, tags = corrections.block, optimizer.process.tags
+    pending = [row.expr for row in block.reached if row is not optimizer.objective]
+    if not pending:
+        return set()
+    definitions = {id(block.derived[name]): row for name, row in block.definition.items()}
+    present: set[int] = set()
+    while pending:
+        for node in nodes(pending.pop()):
+            present.add(id(node))
+            if id(node) in definitions:
+                pending.append(definitions.pop(id(node)).expr)
+    return {
+        y
+        for y in corrections.outputs
+        if tags[y].equation is not None or id(block.correction[y]) in present
+    }

@@ -3,153 +3,232 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pyomo_rto.errors import SolveError
-from pyomo_rto.estimation.block import Reconciliation  # type: ignore[attr-defined]
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
+from pyomo_rto.estimation.block import Correlation, Reconciliation  # type: ignore[attr-defined]
+from pyomo_rto.estimation.slopes import Differentiator, Slopes
 from pyomo_rto.process import Process
-from pyomo_rto.process.problem import TOLERANCE, Problem
-from pyomo_rto.process.simulation import Simulation
+from pyomo_rto.process.limits import aliases
+from pyomo_rto.process.problem import Problem
 
-_VAGUE = 100.0  # a prior this many times a value's size steadies the fit, and moves nothing
-_RANK = 1e-8
+_VAGUE = 100.0  # a prior this many times a value's size steadies the fit
+
+Pairs = Mapping[str, tuple[float, float]]
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The result of a fit.
+@dataclass(frozen=True)
+class DataSet:
+    """One steady state of the plant. Everything is by tag.
 
     Attributes
     ----------
-    values : dict
-        What was free: the parameters, and the inputs and disturbances that a sensor measures.
-    outputs : dict
-        The fitted model's value of each measurement.
-    covariance : pandas.DataFrame
-        Of ``values``. The variance of one that the data do not determine is infinite.
-    unidentified, at_bound : list
-        The tags of those, and of the values that ended on a bound, where it is only indicative.
+    readings, priors
+        A value and its standard deviation.
+    values
+        The inputs, the disturbances, and the best guess of each parameter.
+    pinned
+        Free tags that are to stay at these values.
     """
 
-    values: dict[str, float]
-    outputs: dict[str, float]
-    covariance: pd.DataFrame
-    unidentified: list[str]
-    at_bound: list[str]
+    readings: Pairs
+    values: Mapping[str, float]
+    priors: Pairs = field(default_factory=dict)
+    pinned: Mapping[str, float] = field(default_factory=dict)
+
+    def without(self, tags: Any) -> DataSet:
+        """Return this set less the readings of some tags."""
+        return replace(self, readings={k: x for k, x in self.readings.items() if k not in tags})
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The solution for ``data``: the value of each of the process's tags, and the slopes."""
+
+    data: DataSet
+    numbers: np.ndarray
+    slopes: Slopes
 
 
 class Estimator(Problem):
-    """A process with a ``Reconciliation`` block, whose parameters and measured values are free."""
+    """A process with a ``Reconciliation`` block, whose parameters and measured values are free.
 
-    def __init__(self, process: Process) -> None:
+    The equations need not determine the states. ``correlated`` is as for the block.
+
+    Attributes
+    ----------
+    sensors : list
+        The tags whose readings are fitted: the measurements, and the disturbances with a ``std``.
+    place : dict
+        The position of each tag in a ``Point``'s arrays.
+    """
+
+    def __init__(self, process: Process, correlated: Sequence[Sequence[str]] = ()) -> None:
         sensed = {process.owner[name] for name in process.measurements if name in process.owner}
         sensed |= {name for name, tag in process.disturbances.items() if tag.std is not None}
         free = [name for name in process.given if name in sensed or name in process.parameters]
         super().__init__(process, free)
-        for name in sensed - process.parameters.keys():
-            self.restrict(name, -math.inf, math.inf)  # the plant may be beyond its bounds
-        self._simulation = Simulation(process)
-        self._held = [(self.find(v), self._simulation.find(v)) for v in process.structure.held]
         for inequality in process.structure.holding:
             self.find(inequality).deactivate()
-        self._sensors = [*process.measurements, *(n for n in free if n in process.disturbances)]
+        self.sensors = sensors_of(process)
         self.block.fit = Reconciliation(
-            measurements={name: self.expression(name) for name in self._sensors},
+            measurements={name: self.expression(name) for name in self.sensors},
             parameters={f"{name} prior": self.expression(name) for name in free},
+            correlated=correlated,
         )
-        self._index = pd.Index(free)
+        self.place = {name: i for i, name in enumerate(process.tags)}
+        self._differentiate = Differentiator(self)
         self._started = False
+        try:
+            process.require_determined()
+            self.determined = True
+        except ModelError:
+            self.determined = False
+
+    def data_set(
+        self, given: Mapping[str, float], std: Mapping[str, float] | None = None
+    ) -> DataSet:
+        """Sort numbers by tag into readings and values. NaN stands for a missing reading."""
+        process, std = self.process, std or {}
+        known = {name: x for name, x in given.items() if not math.isnan(x)}
+        readings = {
+            name: (known[name], std.get(name) or process.tags[name].noise(known[name]))
+            for name in self.sensors
+            if name in known
+        }
+        values = {name: known[name] for name in process.given if name in known}
+        sensed = {process.owner.get(name) for name in readings}
+        pinned = {}
+        for name in self.free:
+            # Without its sensor, an input is at its setpoint. A disturbance that is not even
+            # mentioned keeps the model's value.
+            stays = name in process.inputs or (name in process.disturbances and name not in given)
+            if stays and name not in sensed and (name in values or name in process.nominal):
+                pinned[name] = values[name] if name in values else process.nominal[name]
+        for name in process.given:
+            if name not in self.free and name not in values and name not in process.nominal:
+                raise DataError(f"'{name}' has no value in the model, so give it one.")
+        return DataSet(readings, values, pinned=pinned)
 
     def fit(
-        self,
-        readings: Mapping[str, float],
-        values: Mapping[str, float],
-        priors: Mapping[str, float],
-    ) -> Estimate:
-        """Fit the ``readings``, by tag.
+        self, data: DataSet, correlation: Correlation | None = None, exact: Sequence[str] = ()
+    ) -> Point:
+        """Solve for one set, or raise ``SolveError``.
 
-        ``values`` gives the inputs, the disturbances and the best guess of each parameter, which
-        is kept if the readings say nothing about it. ``priors`` gives the priors' centres.
+        A free tag that has neither a prior nor a sensor gets a vague prior at its best guess, so
+        that it stays there if the readings say nothing about it. Those in ``exact`` get none.
         """
-        process, tags = self.process, self.process.tags
-        guess = {**process.nominal, **values}
-        data = {
-            n: (readings[n], tags[n].noise(readings[n])) for n in self._sensors if n in readings
-        }
-        known = {n: (x, std) for n, x in priors.items() if (std := tags[n].std) is not None}
+        process = self.process
+        guess = {**process.nominal, **data.values, **data.pinned}
+        observed = dict(data.readings)
+        sensed = {process.owner.get(name) for name in observed}
         for name in self.free:
-            vague = (guess.get(name, 0.0), _VAGUE * process.scale(name))
-            data[f"{name} prior"] = known.get(name, vague)
-        self.block.fit.observe(data)
-        self.set(values)
-        if self._held or not self._started:
+            if name in data.pinned:
+                self.restrict(name, guess[name], guess[name])
+            elif name in process.parameters:
+                self.restrict(name, *self.bounds(name))
+            else:
+                self.restrict(name, *self._physical_bounds(name))
+            if name in data.priors:
+                observed[f"{name} prior"] = data.priors[name]
+            elif name not in sensed and name not in exact:
+                observed[f"{name} prior"] = (guess.get(name, 0.0), self.vague(name))
+        self.block.fit.observe(observed, correlation)
+        self.set(data.values)
+        if process.structure.held:
             self._start_from_simulation(guess)
+        self._solve(data, guess)
+        return Point(data, self.report.values()[: len(self.place)], self._differentiate())
+
+    def vague(self, name: str) -> float:
+        """The standard deviation of a free tag's vague prior."""
+        return _VAGUE * self.process.scale(name)
+
+    def _physical_bounds(self, name: str) -> tuple[float, float]:
+        """The plant may be beyond the bounds of a measured value, unless they are physical."""
+        component = self.process.tags[name].component
+        if any(component is var for var in self.process.physical):
+            return self.process.tags[name].own_limits()
+        return -math.inf, math.inf
+
+    def _solve(self, data: DataSet, guess: Mapping[str, float]) -> None:
+        """Try the last solution as a start, then the simulated state, then the readings."""
+        if self._started:
+            with suppress(SolveError):
+                return self.solve()
+        self._started = False
+        self.start_cold()
+        if self._start_from_simulation(guess):
+            with suppress(SolveError):
+                self.solve()
+                self._started = True
+                return None
+        for name, (reading, _) in data.readings.items():
+            var = aliases(self.components[name])[-1]
+            if var.is_variable_type() and not var.fixed:
+                var.set_value(self.process.tags[name].to_model(reading), skip_validation=True)
         try:
             self.solve()
         except SolveError:
-            self._started = False
-            self._start_from_simulation(guess)
+            self.start_cold()
             self.solve()
         self._started = True
+        return None
 
-        fitted = dict(zip(tags, self.report.values().tolist(), strict=False))
-        found = {name: fitted[name] for name in self.free}
-        self._simulation.settle({**values, **found})
-        used = [name for name in self._sensors if name in readings]
-        slopes = self._simulation.slopes(self.free)[self._simulation.rows(used)]
-        rows = [slopes / np.reshape([data[name][1] for name in used], (-1, 1))]
-        rows += [[[(name == k) / std for name in self.free]] for k, (_, std) in known.items()]
-        covariance = covariance_from(np.vstack(rows), [process.scale(n) for n in self.free])
-        return Estimate(
-            found,
-            {name: fitted[name] for name in process.measurements},
-            pd.DataFrame(covariance, self._index, self._index),
-            [
-                name
-                for name, x in zip(self.free, covariance.diagonal(), strict=True)
-                if x == math.inf
-            ],
-            [
-                name
-                for name in process.parameters
-                if min(abs(found[name] - b) for b in self.bounds(name))
-                <= TOLERANCE * process.scale(name)
-            ],
-        )
-
-    def _start_from_simulation(self, guess: Mapping[str, float]) -> None:
-        simulation = self._simulation
+    def _start_from_simulation(self, guess: Mapping[str, float]) -> bool:
+        """Also fix the Vars that only inequalities hold, where the objective settles them."""
+        if not self.determined:
+            return False
         try:
-            simulation.settle(guess)
+            simulation = self.process.simulation(guess)
         except SolveError:
-            if self._held:
+            if self.process.structure.held:
                 raise
-            return
-        for ours, theirs in self._held:
-            ours.fix(theirs.value, skip_validation=True)
+            return False
+        except DataError:  # a free tag has no value yet
+            return False
+        for var in self.process.structure.held:
+            self.find(var).fix(simulation.find(var).value, skip_validation=True)
         if not self._started:
             self.start_from(simulation)
+        return True
+
+    def prime(self) -> None:
+        """Fit the model to its own steady state, if it has one, as a start for real readings."""
+        if self.determined:
+            with suppress(RTOError):
+                state = self.process.simulate()
+                self.fit(self.data_set(state.outputs | state.disturbances))
+
+    def save(self) -> Any:
+        """Return the last solution, as a start for later fits."""
+        return super().save(), self._started
+
+    def restore(self, start: Any) -> None:
+        """Start the next fit from what ``save`` returned."""
+        super().restore(start[0])
+        self._started = start[1]
 
 
-def covariance_from(weighted: np.ndarray, scales: list[float]) -> np.ndarray:
-    """Return the inverse of ``J'J``, with an infinite variance for what ``J`` does not determine.
+def sensors_of(process: Process) -> list[str]:
+    """Return the tags whose readings are uncertain."""
+    noisy = (name for name, tag in process.disturbances.items() if tag.std is not None)
+    return [*process.measurements, *noisy]
 
-    ``weighted`` is ``J``, the slopes of the residuals in standard deviations. ``scales`` gives the
-    size of each unknown.
-    """
-    size = len(scales)
-    if not size:
-        return np.zeros((0, 0))
-    matrix = np.vstack([weighted * scales, np.zeros((size, size))])
-    _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
-    seen = singular > max(_RANK * singular[0], 1e-9)
-    spread = directions[seen].T / singular[seen] * np.reshape(scales, (-1, 1))
-    covariance = spread @ spread.T
-    blind = np.flatnonzero(np.linalg.norm(directions[~seen], axis=0) > 1e-6)
-    covariance[blind, :] = covariance[:, blind] = 0.0
-    covariance[blind, blind] = math.inf
-    return np.asarray(covariance)
+
+@dataclass(frozen=True)
+class _Kind:
+    correlated: tuple[tuple[str, ...], ...]
+
+    def __call__(self, process: Process) -> Estimator:
+        return Estimator(process, self.correlated)
+
+
+def estimator_of(process: Process, correlated: Sequence[Sequence[str]] = ()) -> Estimator:
+    """Return the process's own estimator, which every call finds at the same start."""
+    return process.problem(_Kind(tuple(map(tuple, correlated))), Estimator.prime)

@@ -1,0 +1,158 @@
+"""The linear algebra of a fit: the directions that the equations allow, and what data fix of them.
+
+Every decision on rank is taken on equilibrated matrices, so that it does not depend on units.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+_RANK = 1e-9
+_WELL_POSED = 1e-4  # a reciprocal condition number at which the normal equations are safe
+_SMALL = 100  # up to this many variables, sparse matrices cost more than they save
+_LARGE = 1500
+_SWEEPS = 4
+
+
+def compact(matrix: Any) -> Any:
+    """Return a sparse matrix as an array if it is small."""
+    return matrix.toarray() if max(matrix.shape) <= _SMALL else sparse.csr_array(matrix)
+
+
+def scaled(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """Multiply the rows and the columns of an array, or of a CSR matrix."""
+    if not sparse.issparse(matrix):
+        return matrix * rows[:, None] * columns
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def largest(matrix: Any, axis: int) -> np.ndarray:
+    """Return the largest magnitude in each column (axis 0) or row (axis 1)."""
+    if not sparse.issparse(matrix):
+        return np.asarray(abs(matrix).max(axis=axis, initial=0.0))
+    found = np.zeros(matrix.shape[1 - axis])
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    np.maximum.at(found, rows if axis else matrix.indices, abs(matrix.data))
+    return found
+
+
+def _inverse(sizes: np.ndarray) -> np.ndarray:
+    return np.asarray(1 / np.where(sizes > 0, sizes, 1.0))
+
+
+def natural_sizes(equations: Any, outputs: Any, values: np.ndarray) -> np.ndarray:
+    """Return a size for each variable at which it matters in at least one row."""
+    stack = sparse.vstack if sparse.issparse(equations) else np.vstack
+    matrix = stack([equations, outputs])
+    sizes = np.where(abs(values) > 1e-12, abs(values), 1.0)
+    ones = np.ones(matrix.shape[0])
+    rows = _inverse(largest(scaled(matrix, ones, sizes), 1))
+    for _ in range(_SWEEPS):
+        # The equations come first: a variable with its own sensor always matters in that row.
+        now = scaled(matrix, rows, sizes)
+        weight = largest(now[: equations.shape[0]], 0)
+        weight = np.where(weight > 0, weight, largest(now, 0))
+        if weight.min(initial=1.0, where=weight > 0) > 1e-2:
+            break
+        sizes = sizes * _inverse(weight)
+        rows = _inverse(largest(scaled(matrix, ones, sizes), 1))
+    return sizes
+
+
+def tangents(equations: Any, sizes: np.ndarray) -> np.ndarray:
+    """Return a basis of the null space, in units of ``sizes``, with entries of about 1."""
+    n = sizes.size
+    matrix = scaled(equations, np.ones(equations.shape[0]), sizes)
+    weights = largest(matrix, 1)
+    matrix = scaled(matrix, _inverse(weights), np.ones(n))[np.flatnonzero(weights > 0)]
+    m = matrix.shape[0]
+    if not m:
+        return np.eye(n)
+    if n > _LARGE and 0 <= n - m <= _SMALL:
+        with suppress(RuntimeError):
+            return _bordered(matrix)
+    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+    if m <= n:
+        factors, swaps, _ = lapack.dgetrf(dense.T)
+        if abs(factors.diagonal()).min() > 1e-7:
+            order = list(range(n))
+            for i, j in enumerate(swaps.tolist()):
+                order[i], order[j] = order[j], order[i]
+            if m == n:
+                return np.zeros((n, 0))
+            basic = lapack.dtrtrs(factors[:m], factors[m:].T, lower=1, trans=1, unitdiag=1)[0]
+            return _basis(basic, np.array(order))
+    triangle, pivots = linalg.qr(dense, mode="r", pivoting=True)  # some equations are dependent
+    return _null_of(triangle, pivots, int((abs(triangle.diagonal()) > _RANK).sum()))
+
+
+def _basis(basic: np.ndarray, order: np.ndarray) -> np.ndarray:
+    null = np.zeros((order.size, basic.shape[1]))
+    null[order[: len(basic)]] = -basic
+    null[order[len(basic) :], np.arange(basic.shape[1])] = 1.0
+    return null
+
+
+def _null_of(triangle: np.ndarray, order: np.ndarray, rank: int) -> np.ndarray:
+    basic = triangle[:rank, rank:]
+    if basic.size:
+        basic = linalg.solve_triangular(triangle[:rank, :rank], basic)
+    return _basis(basic, order)
+
+
+def _bordered(matrix: Any) -> np.ndarray:
+    """Make the matrix square with generic rows, which are too small to be chosen as pivots."""
+    m, n = matrix.shape
+    border = 1e-6 * np.random.default_rng(0).standard_normal((n - m, n))
+    for _ in range(2):  # the second pass removes the first's unlucky angles
+        factors = splu(sparse.csc_array(sparse.vstack([matrix, sparse.csr_array(border)])))
+        if abs(factors.U.diagonal()).min() < 1e-14:
+            raise RuntimeError("singular")
+        if m == n:
+            return np.zeros((n, 0))
+        null = np.linalg.qr(factors.solve(np.eye(n, n - m, -m)))[0]
+        border = 1e-6 * null.T
+    if abs(matrix @ null).max() > 1e-11:
+        raise RuntimeError("singular")
+    return np.asarray(null / abs(null).max(axis=0))
+
+
+def resolve(
+    slopes: np.ndarray, basis: np.ndarray, reference: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split the directions ``basis`` into those that data determine and those that they do not.
+
+    ``slopes`` has the residuals' slopes along each direction, of which those far below
+    ``reference`` are round-off. Return the first kind, scaled so that their slopes are orthonormal
+    (they are then a square root of the covariance), and the second kind.
+    """
+    count = basis.shape[1]
+    if not count or not len(slopes):
+        return basis[:, :0], basis
+    gram = slopes.T @ slopes
+    norms = np.sqrt(gram.diagonal())
+    if norms.min() > 1e-6 * reference:
+        gram /= norms * norms[:, None]
+        upper, failed = lapack.dpotrf(gram)
+        if not failed and lapack.dpocon(upper, abs(gram).sum(axis=0).max())[0] > _WELL_POSED**2:
+            spread = lapack.dtrtrs(upper * norms, basis.T, trans=1)[0]
+            return spread.T, basis[:, :0]
+    triangle, order = linalg.qr(slopes, mode="r", pivoting=True)
+    rank = int((abs(triangle.diagonal()) > _RANK * max(reference, norms.max())).sum())
+    spread = basis[:, order[:rank]]
+    if rank:
+        spread = linalg.solve_triangular(triangle[:rank, :rank], spread.T, trans=1).T
+    blind = basis @ _null_of(triangle, order, rank)
+    return spread, blind * _inverse(largest(blind, 0))
+
+
+def row_squares(matrix: np.ndarray) -> np.ndarray:
+    """Return the sum of squares of each row."""
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))

@@ -1,0 +1,107 @@
+"""Fit cycle after cycle, and keep a faulty meter out of the estimates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyomo_rto.estimation.estimator import DataSet, Estimator, Pairs
+from pyomo_rto.estimation.faults import Diagnosis, diagnose, p_value
+from pyomo_rto.estimation.fitting import Fitter
+from pyomo_rto.estimation.statistics import Statistics, Suspect
+
+_STILL = 0.02  # of an input's range or a disturbance's size
+
+
+class Tracker:
+    """Tells a meter that fails from a model that is wrong, by the cycles before.
+
+    While the model fits, serial elimination finds the meter. A wrong model leaves residuals that
+    hide it, so they are taken off the next readings, and it is their change that is tested.
+    ``alpha`` is the chance of a false alarm in a cycle.
+    """
+
+    def __init__(self, alpha: float) -> None:
+        self.alpha = alpha
+        self._residuals: dict[str, float] = {}
+        self._given: dict[str, float] = {}
+        self._wrong = False
+        self._faulty: list[str] = []
+
+    def fit(
+        self, estimator: Estimator, data: DataSet, priors: Pairs
+    ) -> tuple[Statistics, list[str]]:
+        """Return the fit without the meters under suspicion, and those meters."""
+        process = estimator.process
+        given = {k: x for k, x in data.values.items() if k not in process.parameters}
+        still = bool(self._given) and all(
+            abs(x - self._given.get(k, x)) <= _STILL * process.scale(k) for k, x in given.items()
+        )
+        comparable = still or bool(self._faulty)
+        fitter = Fitter(estimator, [data], priors, steady=True)
+        found = diagnose(fitter, self.alpha, 1) if self._wrong else diagnose(fitter, self.alpha)
+        fit, faulty = found.first, []
+        if found.steps and found.explained and (not self._wrong or found.steps[0].dominant):
+            faulty = _suspects(found)
+        elif found.undecided and comparable and not self._wrong:
+            faulty = [suspect.tag for suspect in found.undecided]
+        elif self._wrong and comparable and p_value(fit) < self.alpha:
+            mended, faulty = self._mend(estimator, data, priors)
+            if faulty:
+                data = mended
+                fit = Fitter(estimator, [data], priors, steady=True)()
+        if not faulty and found.steps and not found.explained:
+            faulty = _suspects(found)  # it towers over the model's own errors
+        if faulty and fit is found.first:
+            same = len(faulty) == len(found.dropped)
+            fit = found.fit if same else fitter([Suspect(tag) for tag in faulty])
+        used = fit.points[0].data.readings
+        self._residuals = {tag: reading - fit.value(tag) for tag, (reading, _) in used.items()}
+        self._given, self._faulty = given, faulty
+        self._wrong = p_value(fit) < self.alpha
+        return fit, faulty
+
+    def _mend(
+        self, estimator: Estimator, data: DataSet, priors: Pairs
+    ) -> tuple[DataSet, list[str]]:
+        """Replace the readings whose residuals have jumped by what the others say of them.
+
+        Leaving them out would shift a wrong model's estimates to another compromise.
+        """
+        last = self._residuals
+        shifted = {
+            tag: (reading - last[tag], math.sqrt(2) * std)
+            for tag, (reading, std) in data.readings.items()
+            if tag in last
+        }
+        fitter = Fitter(estimator, [replace(data, readings=shifted)], priors, steady=True)
+        change = diagnose(fitter, self.alpha)
+        faulty = _suspects(change) if change.explained else []
+        if not faulty:
+            if change.explained or not self._faulty:
+                return data, []
+            faulty = [tag for tag in self._faulty if tag in data.readings]  # moved: cannot tell
+        fit = fitter([Suspect(tag) for tag in faulty])
+        mended = {k: (fit.value(k) + last.get(k, 0.0), data.readings[k][1]) for k in faulty}
+        return replace(data, readings={**data.readings, **mended}), faulty
+
+    def get_state(self) -> dict[str, Any]:
+        """Return what the last cycle left."""
+        return {
+            "residuals": dict(self._residuals),
+            "given": dict(self._given),
+            "wrong": self._wrong,
+            "faulty": list(self._faulty),
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._residuals, self._given = dict(state["residuals"]), dict(state["given"])
+        self._wrong, self._faulty = state["wrong"], list(state["faulty"])
+
+
+def _suspects(found: Diagnosis) -> list[str]:
+    """Every meter that may be the faulty one: to leave out the wrong one would do more harm."""
+    return list(dict.fromkeys(s.tag for step in found.steps for s in (*step.dropped, *step.rivals)))
