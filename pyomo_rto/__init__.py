@@ -18,6 +18,7 @@ from pyomo_rto.analysis import (
     overlap,
 )
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
+from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.plants import OpcUaPlant, SimulatedPlant
@@ -29,6 +30,7 @@ __all__ = [
     "BackOff",
     "DataError",
     "Disturbance",
+    "Fit",
     "History",
     "HotellingTest",
     "Input",
@@ -51,7 +53,9 @@ __all__ = [
     "TwoStep",
     "UncertainOptimum",
     "blocks",
+    "observability",
     "overlap",
+    "reconcile",
     "solvers",
     "stages",
 ]
