@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_rto.solvers.external import interruptible
 from pyomo_rto.solvers.translate import Translator, column, values_of
 
 
@@ -21,7 +22,8 @@ class Buffered:
         self.args = list(args) if args else [np.zeros(function.nnz_in(i)) for i in sizes]
         self.results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
         self._function = function
-        self._buffer, self.run = function.buffer()
+        self._buffer, run = function.buffer()
+        self.run = interruptible(run)
         for i, array in enumerate(self.args):
             self._buffer.set_arg(i, memoryview(array))  # type: ignore[arg-type]
         for i, array in enumerate(self.results):

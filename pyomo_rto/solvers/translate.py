@@ -14,6 +14,7 @@ from pyomo.core import Var, value
 from pyomo.core.expr import numeric_expr, relational_expr
 
 from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers import external
 
 # These two skip the overload resolution behind CasADi's operators, and are seven times faster.
 _binary, _unary = ca.SX.binary, ca.SX.unary
@@ -52,13 +53,6 @@ def _between(node: Any, args: list[Any]) -> Any:
     return _binary(ca.OP_AND, _ordered(args[0], args[1], low), _ordered(args[1], args[2], high))
 
 
-def _external(node: Any, args: list[Any]) -> Any:
-    raise ModelError(
-        f"the ExternalFunction '{node.getname()}', which cannot be compiled. "
-        "Use the ipopt executable: solver='ipopt'"
-    )
-
-
 _RULES: dict[type, Callable[[Any, list[Any]], Any]] = {
     numeric_expr.SumExpression: _fold(ca.OP_ADD),
     numeric_expr.ProductExpression: lambda node, args: _binary(ca.OP_MUL, *args),
@@ -69,7 +63,7 @@ _RULES: dict[type, Callable[[Any, list[Any]], Any]] = {
     numeric_expr.MaxExpression: _fold(ca.OP_FMAX),
     numeric_expr.MinExpression: _fold(ca.OP_FMIN),
     numeric_expr.Expr_ifExpression: lambda node, args: ca.if_else(*args),
-    numeric_expr.ExternalFunctionExpression: _external,
+    numeric_expr.ExternalFunctionExpression: external.call,
     relational_expr.InequalityExpression: lambda node, args: _ordered(*args, node.strict),  # type: ignore[call-arg]
     relational_expr.RangedExpression: _between,
     relational_expr.EqualityExpression: lambda node, args: _binary(ca.OP_EQ, *args),
@@ -160,8 +154,8 @@ class Translator:
                 stack[-1][2].append(result)
 
     def _children(self, node: Any) -> Iterable[Any]:
-        if node.__class__ is numeric_expr.ExternalFunctionExpression:
-            _external(node, [])
+        if isinstance(node, numeric_expr.ExternalFunctionExpression):
+            return external.operands(node)
         if not node.is_named_expression_type():
             return node.args  # type: ignore[no-any-return]
         if node.expr is None:
