@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["History", "Record"]
 
 _COLUMNS = ("status", "reason", "confirmed", "time", "objective", "optimum")
+_SHOWN = 10
 _PREFIXED = {"setpoint": "setpoints", "target": "target", "price": "prices", "mode": "mode"}
 
 
@@ -129,6 +130,13 @@ class History(Sequence[Record]):
             plotting.shade(axes, frame.index, frame["status"] == "held", "held")
             plotting.legend(axes)
         return figure
+
+    def _repr_html_(self) -> str:
+        shown = self[-_SHOWN:].to_frame().dropna(axis="columns", how="all")
+        with pd.option_context("display.max_colwidth", None):
+            table = shown.to_html(na_rep="", float_format="{:.6g}".format, border=0)
+        rest = f" The last {_SHOWN} are shown." * (len(self) > _SHOWN)
+        return f"<p>{self!r}.{rest}</p>{table}"
 
     def __repr__(self) -> str:
         counts = Counter(record.status for record in self.records)

@@ -100,6 +100,7 @@ class Loop:
         self._blocks = as_list(blocks)
         self._count = 0
         self._target: dict[str, float] | None = None
+        self._sent: dict[str, float] = {}
         self._values: dict[str, float] = {}
         self._bounds: dict[str, tuple[float, float]] = {}
         self._store: Store | None = None
@@ -149,6 +150,7 @@ class Loop:
         return {
             "cycle": self._count,
             "target": self._target and dict(self._target),
+            "sent": dict(self._sent),
             "values": dict(self._values),
             "bounds": {name: list(pair) for name, pair in self._bounds.items()},
             "screens": states(self._screens),
@@ -162,7 +164,7 @@ class Loop:
         if any(len(state[name]) != len(group) for name, group in groups.items()):
             raise ModelError("This state comes from a loop with other stages.")
         self._count, self._target = state["cycle"], state["target"] and dict(state["target"])
-        self._values = dict(state["values"])
+        self._values, self._sent = dict(state["values"]), dict(state["sent"])
         self._bounds = {name: (low, high) for name, (low, high) in state["bounds"].items()}
         for name, group in groups.items():
             restore(group, state[name])
@@ -222,6 +224,7 @@ class Loop:
         if self._store is not None and self._store.closed:
             raise ModelError("This loop was closed. Make a new one on its store to go on.")
         cycle = Cycle(self._count, self.process, self.optimizer, target=self._target)
+        cycle.sent = self._sent
         memory = states([*self._deciders, *self._placed])
         setpoints: dict[str, float] = {}
         try:
@@ -243,7 +246,7 @@ class Loop:
             restore([*self._deciders, *self._placed], memory)
             cycle.target = self._target
         accepted, self._target = self._target, cycle.target
-        self._count += 1
+        self._count, self._sent = self._count + 1, {}
         record = self._record(cycle, reason, setpoints)
         if (fault := self._save()) and setpoints:
             restore([*self._deciders, *self._placed], memory)
@@ -332,6 +335,7 @@ class Loop:
             record.reason += f"; the write failed ({_told(error)})"
             return
         record.arrived = [name for name in record.setpoints if name in arrived]
+        self._sent = {name: record.setpoints[name] for name in record.arrived}
         lost = [f"'{name}'" for name in record.setpoints if name not in arrived]
         record.confirmed = not lost
         if lost:

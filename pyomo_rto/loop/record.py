@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from html import escape
 from typing import Any
+
+import pandas as pd
 
 __all__ = ["Record"]
 
@@ -58,3 +61,10 @@ class Record:
     mode: dict[str, str] = field(default_factory=dict)
     report: dict[str, float | str] = field(default_factory=dict)
     clock: datetime | None = field(default=None, compare=False, repr=False)
+
+    def _repr_html_(self) -> str:
+        groups = ("readings", "bad", "estimates", "target", "setpoints", "prices", "mode")
+        columns = {name: getattr(self, name) for name in groups if getattr(self, name)}
+        table = pd.DataFrame(columns).to_html(na_rep="", float_format="{:.6g}".format, border=0)
+        heading = escape(f"Cycle {self.cycle} {self.status}: {self.reason}")
+        return f"<p>{heading}</p>{table if columns else ''}"
