@@ -1,0 +1,183 @@
+"""Solve the NLP of one mode, as cheaply as what is known of it allows."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pyomo_rto.solvers.gdp import highs
+from pyomo_rto.solvers.gdp.presolve import Reduced
+from pyomo_rto.solvers.gdp.programme import Programme
+from pyomo_rto.solvers.nlp import NLP, Outcome, Point
+
+INFEASIBLE, UNBOUNDED = "Infeasible_Problem_Detected", "Diverging_Iterates"
+_MODES_KEPT = 256
+_ITERATIONS = 500
+_TRUSTED = 0.05  # a relaxed solution that breaks no row by more than this share is a good start
+
+
+class Hint(NamedTuple):
+    """The relaxation's solution in a mode: the continuous variables, and the rows' multipliers."""
+
+    x: np.ndarray
+    multipliers: np.ndarray
+
+
+@cache
+def _trial() -> NLP:
+    x = ca.SX.sym("x")
+    return NLP(x, ca.SX(0, 1), x, ca.SX(0, 1))
+
+
+class Modes:
+    """Solves modes, and remembers the last solution of each.
+
+    Attributes
+    ----------
+    deadline : float
+        When to stop, on the performance counter.
+    """
+
+    def __init__(self, programme: Programme) -> None:
+        self.programme, self._layout = programme, programme.layout
+        self._points: dict[bytes, Point] = {}
+        self._highs = highs.new_highs(presolve="off")
+        self.options: Mapping[str, Any] = {}
+        self.deadline = np.inf
+
+    def use(self, options: Mapping[str, Any]) -> None:
+        """Take Ipopt's options, and raise for a wrong one even if Ipopt will not be needed."""
+        if options and options != self.options:
+            one, quiet = np.ones(1), {**options, "print_level": 0}
+            _trial().ipopt(one, np.zeros(0), 0 * one, one, np.ones(2), quiet)
+        self.options = options
+
+    def remember(self, integers: np.ndarray, point: Point) -> None:
+        """Make ``point`` the start of its mode."""
+        self._points.pop(integers.tobytes(), None)
+        self._points[integers.tobytes()] = point
+        if len(self._points) > _MODES_KEPT:
+            del self._points[next(iter(self._points))]
+
+    def forget(self) -> None:
+        """Drop every start."""
+        self._points.clear()
+
+    def _last(self, mode: Reduced) -> Point | None:
+        """The mode's last solution, with its active set made to suit the present bounds."""
+        last = self._points.get(mode.integers.tobytes())
+        if last is None:
+            return None
+        sides = np.where(mode.lower == mode.upper, 1, last.sides).astype(np.int8)
+        sides[np.isinf(np.where(sides > 0, mode.upper, mode.lower))] = 0
+        if np.array_equal(sides, last.sides):
+            return last
+        return replace(last, sides=sides, multipliers=last.multipliers * (sides != 0), factors=None)
+
+    def _newton(self, mode: Reduced, start: Point | None) -> Outcome | None:
+        if start is None:
+            return None
+        point = self._layout.resolver.newton(start, mode.p, mode.lower, mode.upper)
+        return None if point is None else Outcome("Solve_Succeeded", point, method="newton")
+
+    def quickly(self, mode: Reduced) -> Outcome | None:
+        """Solve without Ipopt, if the mode is linear or its last active set still serves."""
+        if mode.conflict is not None:
+            return Outcome(INFEASIBLE, message=f"'{mode.conflict.name}' cannot hold")
+        return self._linear(mode) if mode.linear else self._newton(mode, self._last(mode))
+
+    def from_hint(self, mode: Reduced, hint: Hint) -> Outcome | None:
+        """Take Newton steps from the relaxation's solution, on the rows that it prices."""
+        n, m = self._layout.nlp.n, self._layout.nlp.m
+        low, high, prices = mode.lower, mode.upper, hint.multipliers[:m]
+        near = 1e-9 * (1 + abs(hint.x))
+        bounds = np.where(hint.x >= high[:n] - near, 1, np.where(hint.x <= low[:n] + near, -1, 0))
+        sides = np.concatenate([bounds, np.sign(prices)]).astype(np.int8)
+        sides[low == high] = 1
+        sides[np.isinf(np.where(sides > 0, high, low))] = 0
+        values, multipliers = np.zeros(n + m), np.zeros(n + m)
+        values[:n], multipliers[n:] = np.clip(hint.x, low[:n], high[:n]), prices * (sides[n:] != 0)
+        return self._newton(mode, Point(values, multipliers, sides, 0.0))
+
+    def thoroughly(self, mode: Reduced, hint: Hint | None, reference: np.ndarray) -> Outcome:
+        """Solve from the hint if it is nearly feasible, and otherwise from ``reference``."""
+        layout, n = self._layout, self._layout.nlp.n
+        guesses = [reference]
+        if hint is not None:
+            trusted = mode.violation(hint.x)[0] < _TRUSTED
+            if trusted and (followed := self.from_hint(mode, hint)):
+                return followed
+            guesses.insert(0 if trusted else 1, hint.x)
+        last = self._last(mode)
+        if last is not None:
+            last = replace(last, factors=None)  # Newton's method has had its turn
+        for guess in guesses:
+            options = {"max_iter": _ITERATIONS, **self.options}
+            if self.deadline < np.inf:
+                # Each new set of options costs a new Ipopt, so the time left is rounded up.
+                left = max(self.deadline - time.perf_counter(), 0.01)
+                options.setdefault("max_wall_time", 2.0 ** np.ceil(np.log2(left)))
+            start = np.clip(guess, mode.lower[:n], mode.upper[:n])
+            outcome = layout.resolver.solve(
+                start, last, mode.p, mode.lower, mode.upper, layout.scale, options
+            )
+            if outcome.ok or time.perf_counter() > self.deadline:
+                break
+            last = None
+        return outcome
+
+    def evaluated(self, mode: Reduced, x: np.ndarray, multipliers: np.ndarray) -> Point:
+        """Describe ``x`` as a solution, given the multipliers of the rows."""
+        nlp, n = self._layout.nlp, self._layout.nlp.n
+        nlp.x[:], nlp.p[:] = np.clip(x, mode.lower[:n], mode.upper[:n]), mode.p
+        nlp.multipliers[:] = (
+            multipliers[: nlp.m] * np.isfinite(np.fmin(-mode.lower, mode.upper))[n:]
+        )
+        nlp.residuals.run()
+        residuals, objective = nlp.residuals.results
+        values = np.concatenate([nlp.x, residuals[n:]])
+        bounds = np.where(nlp.x >= mode.upper[:n], 1, np.where(nlp.x <= mode.lower[:n], -1, 0))
+        sides = np.concatenate([bounds, np.sign(nlp.multipliers)]).astype(np.int8)
+        sides[mode.lower == mode.upper] = 1
+        duals = np.concatenate([np.where(bounds, -residuals[:n], 0.0), nlp.multipliers])
+        return Point(values, duals, sides, float(objective[0]))
+
+    def _linear(self, mode: Reduced) -> Outcome | None:
+        """Solve by the simplex method, which ends exactly on a vertex."""
+        nlp, n = self._layout.nlp, self._layout.nlp.n
+        free = mode.lower[:n] < mode.upper[:n]
+        origin = np.where(free, np.clip(0.0, mode.lower[:n], mode.upper[:n]), mode.lower[:n])
+        point = self.evaluated(mode, origin, np.zeros(nlp.m))
+        if not np.isfinite(point.objective):
+            return Outcome("Invalid_Number_Detected", point)
+        if not free.any():
+            return Outcome("Solve_Succeeded", point, method="evaluation")
+        nlp.derivatives.run()
+        gradient, jacobian, _ = nlp.derivatives.results
+        costs = np.where(free, gradient, 0.0)
+        unit = abs(costs).max() or 1.0
+        stated = np.isfinite(np.fmin(-mode.lower, mode.upper))
+        low = np.where(stated, mode.lower - point.values, -np.inf)
+        high = np.where(stated, mode.upper - point.values, np.inf)
+        kept = free[nlp.jacobian_columns] & stated[n + nlp.jacobian_rows]
+        places = nlp.jacobian_rows[kept], nlp.jacobian_columns[kept]
+        rows = highs.compress(*places, jacobian[kept], low[n:], high[n:])
+        if not highs.load(self._highs, costs / unit, low[:n], high[:n], rows):
+            return None
+        status = highs.run(self._highs, np.inf)
+        if status in (highs.Status.kInfeasible, highs.Status.kUnbounded):
+            word = INFEASIBLE if status == highs.Status.kInfeasible else UNBOUNDED
+            return Outcome(word, method="simplex")
+        if status != highs.Status.kOptimal:
+            return None
+        solution = self._highs.getSolution()
+        step = np.array(solution.col_value)
+        x = np.where(step >= high[:n], mode.upper[:n], origin + step)
+        point = self.evaluated(mode, x, -unit * np.array(solution.row_dual))
+        return Outcome("Solve_Succeeded", point, method="simplex")

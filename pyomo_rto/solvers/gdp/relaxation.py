@@ -1,0 +1,224 @@
+"""The linear relaxation of all the modes that a node of the search leaves open."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers.gdp import highs
+from pyomo_rto.solvers.gdp.cuts import Cuts
+from pyomo_rto.solvers.gdp.highs import Status
+from pyomo_rto.solvers.gdp.hull import TOLERANCE, Hull, Rows, stack
+from pyomo_rto.solvers.gdp.programme import Numbers, Programme
+
+_POINTS_KEPT = 3
+_WIDEST = 1e9  # a wider bound of a copy is left to branching
+_SETTLED = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kTimeLimit)
+
+
+class Relaxed(NamedTuple):
+    """A lower bound, with the columns' values and HiGHS's solution if there is an optimum.
+
+    The bound is infinite if nothing is feasible, and minus infinity if nothing is known.
+    """
+
+    value: float
+    columns: np.ndarray | None = None
+    solution: Any = None
+
+
+class Relaxation:
+    """The hull and the cuts, on HiGHS.
+
+    Each solve builds the rows afresh from the present numbers, so nothing can go stale. What
+    carries over is the basis, and the points at which the last solves took tangents.
+
+    Attributes
+    ----------
+    lower, upper : numpy.ndarray
+        The integers' bounds, less the terms whose own bounds cross.
+    crossed : list
+        The Vars whose bounds cross whatever the mode.
+    """
+
+    def __init__(self, programme: Programme) -> None:
+        self.programme, self.hull = programme, Hull(programme)
+        self._highs = highs.new_highs(presolve="off")
+        self._integers = slice(programme.n, programme.size)
+        self._points: deque[np.ndarray] = deque(maxlen=_POINTS_KEPT)
+        self._kept, self._basis = np.zeros(0, dtype=bool), None
+        self._objective = np.flatnonzero(programme.rows == programme.row_term.size - 1)
+        self.deadline = math.inf
+
+    def update(self, numbers: Numbers) -> None:
+        """Build the relaxation for these numbers."""
+        p, hull = self.programme, self.hull
+        low, high = hull.box(numbers)
+        empty = ~(low <= high + TOLERANCE * np.maximum(1.0, np.minimum(abs(low), abs(high))))
+        empty |= (low == np.inf) | (high == -np.inf)
+        low[empty] = high[empty] = 0.0
+        low = np.minimum(low, high)
+        self.crossed = [p.variables[j] for j in np.flatnonzero(empty[: p.size])]
+        self.lower = np.ceil(low[self._integers] - 1e-6)
+        self.upper = np.floor(high[self._integers] + 1e-6)
+        ruled_out = hull.term[empty]
+        self.upper[p.indicator[ruled_out[ruled_out > 0]] - p.n] = 0.0
+
+        self.cuts = Cuts(hull, numbers, low, high)
+        atoms = slice(p.size, p.size + p.atoms.count)
+        low[atoms], high[atoms] = self.cuts.ranges()
+        wide = (hull.term > 0) & (np.maximum(-low, high) > _WIDEST)
+        low[wide & (low < -_WIDEST)], high[wide & (high > _WIDEST)] = -np.inf, np.inf
+        self.unbounded = np.unique(hull.origin[wide & (hull.origin < p.size)])
+        parts = [hull.constraints(numbers), hull.sums, hull.bounds(low, high)]
+        rows = stack(parts + self.cuts.initial(list(self._points)))
+        self._sides = parts[0].keep
+        self._low = np.where(hull.term, np.minimum(low, 0.0), low)
+        self._high = np.where(hull.term, np.maximum(high, 0.0), high)
+        self._bounds = self._low, self._high
+
+        costs = np.zeros(hull.size)
+        costs[p.columns[self._objective]] = numbers.entries[self._objective]
+        sizes = abs(costs[costs != 0])
+        self._unit = float(np.sqrt(sizes.min() * sizes.max())) if sizes.size else 1.0
+        self._costs, self._offset = costs, float(numbers.constants[-1])
+        if not highs.load(self._highs, costs / self._unit, *self._bounds, self._matrix(rows)):
+            raise ModelError(
+                "A coefficient of the model, or a bound inside a term, is 1e15 or more. "
+                "Choose other units, or write a missing bound as None."
+            )
+        if self._basis is not None and np.array_equal(rows.keep, self._kept):
+            self._highs.setBasis(self._basis)
+        else:
+            self._basis = None
+        self._kept, self._rows, self._fresh = rows.keep, self._highs.getNumRow(), True
+
+    def _matrix(self, rows: Rows) -> highs.Matrix:
+        number = np.cumsum(rows.keep) - 1
+        kept = rows.keep[rows.rows] & (rows.values != 0)
+        term, offset, sign = rows.term[rows.keep], rows.offset[rows.keep], rows.sign[rows.keep]
+        scaled, level = np.flatnonzero((term > 0) & (offset != 0)), np.where(term, 0.0, -offset)
+        return highs.compress(
+            np.concatenate([number[rows.rows[kept]], scaled]),
+            np.concatenate([rows.columns[kept], self.programme.indicator[term[scaled]]]),
+            np.concatenate([rows.values[kept], offset[scaled]]),
+            np.where(sign < 0, -np.inf, level),
+            np.where(sign > 0, np.inf, level),
+        )
+
+    def add(self, rows: Rows | None) -> bool:
+        """Add cuts for the rest of this solve, and return whether there were any."""
+        if rows is None or not rows.keep.any():
+            return False
+        highs.add_rows(self._highs, self._matrix(rows))
+        return True
+
+    @contextmanager
+    def supposing(self, rows: Rows) -> Iterator[None]:
+        """Hold rows that are not valid, and afterwards drop them and all that came later."""
+        before = self._highs.getNumRow()
+        self.add(rows)
+        try:
+            yield
+        finally:
+            later = np.arange(before, self._highs.getNumRow(), dtype=np.int32)
+            self._highs.deleteRows(later.size, later)
+
+    def touch(self, columns: np.ndarray) -> bool:
+        """Add the tangents at a mode's solution, of the atoms in its terms."""
+        p = self.programme
+        live = p.live(columns[self._integers])[p.atom_term]
+        return self.add(self.cuts.tangents([columns[p.arguments]], live))
+
+    def remember(self, columns: np.ndarray) -> None:
+        """Start later solves with the tangents at this solution."""
+        p = self.programme
+        live = p.live(columns[self._integers])[p.atom_term][p.atoms.owner]
+        point = columns[p.arguments]
+        self._points.append(np.where(live, point, self._points[0] if self._points else point))
+
+    def separate(self, columns: np.ndarray, tolerance: float) -> bool:
+        """Cut off a solution that misses an atom by more than this share of the atom's value."""
+        if not self.cuts.tangible.any():
+            return False
+        weights = columns[self.programme.indicator]
+        weights[0] = 1.0
+        return self.add(self.cuts.violated(columns, weights, tolerance))
+
+    def restrict(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Bound the integers, and fix at zero the copies in the terms that this turns off."""
+        p = self.programme
+        on = p.live(upper)[self.hull.term]
+        low, high = np.where(on, self._low, 0.0), np.where(on, self._high, 0.0)
+        low[self._integers], high[self._integers] = lower, upper
+        changed = np.flatnonzero((low != self._bounds[0]) | (high != self._bounds[1]))
+        if changed.size:
+            places = changed.astype(np.int32)
+            self._highs.changeColsBounds(places.size, places, low[changed], high[changed])
+        self._bounds = low, high
+
+    def solve(self) -> Relaxed:
+        """Solve with the integers relaxed."""
+        if not self.hull.size:
+            return Relaxed(-math.inf)
+        status = highs.run(self._highs, self.deadline)
+        if status not in _SETTLED:
+            self._highs.clearSolver()
+            status = highs.run(self._highs, self.deadline)
+        if status != Status.kOptimal:
+            return Relaxed(math.inf if status == Status.kInfeasible else -math.inf)
+        if self._fresh and self._highs.getNumRow() == self._rows:
+            self._basis, self._fresh = self._highs.getBasis(), False
+        solution = self._highs.getSolution()
+        columns = np.array(solution.col_value)
+        return Relaxed(float(self._costs @ columns) + self._offset, columns, solution)
+
+    def round_off(self, columns: np.ndarray) -> float:
+        """How far HiGHS's tolerance of 1e-7 on each cut may lower the bound at these values."""
+        return float(abs(self._costs) @ (2e-7 + 1e-8 * abs(columns)) * self.cuts.tangible.any())
+
+    def reduced_costs(self, relaxed: Relaxed) -> np.ndarray:
+        """The least rise of the bound per unit rise of each integer."""
+        return self._unit * np.array(relaxed.solution.col_dual[self._integers])
+
+    def multipliers(self, relaxed: Relaxed) -> np.ndarray:
+        """The multiplier of each of the programme's rows, positive at an upper bound."""
+        duals = np.zeros(self._sides.size)
+        duals[self._sides] = relaxed.solution.row_dual[: np.count_nonzero(self._sides)]
+        return -self._unit * duals.reshape(2, -1).sum(axis=0)
+
+    def conflict(self) -> list[Any]:
+        """The components whose rows prove the last programme infeasible, if it was."""
+        if self._highs.getModelStatus() != Status.kInfeasible:
+            return []
+        _, found, ray = self._highs.getDualRay()
+        rows = np.flatnonzero(self._sides) % self.programme.row_term.size
+        used = rows[abs(np.asarray(ray)[: rows.size]) > 1e-9] if found else rows[:0]
+        return [self.programme.statements[i].component for i in used]
+
+    def solve_integer(self, cutoff: float, gap: float) -> tuple[float, np.ndarray | None]:
+        """Let HiGHS branch. Return a lower bound, and its best solution below ``cutoff``."""
+        p = self.programme
+        mip = highs.new_highs(mip_rel_gap=gap / 2, mip_abs_gap=0.0)
+        mip.passModel(self._highs.getLp())
+        mip.changeObjectiveOffset(self._offset / self._unit)
+        places = np.arange(p.n, p.size, dtype=np.int32)
+        kinds = np.full(p.k, int(highspy.HighsVarType.kInteger), dtype=np.uint8)
+        mip.changeColsIntegrality(p.k, places, kinds)
+        mip.setOptionValue("objective_bound", cutoff / self._unit)
+        status = highs.run(mip, self.deadline)
+        if status in (Status.kInfeasible, Status.kObjectiveBound):
+            return cutoff, None
+        if status not in (Status.kOptimal, Status.kTimeLimit):
+            return -math.inf, None
+        info = mip.getInfo()
+        found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
+        columns = np.array(mip.getSolution().col_value) if found else None
+        return min(self._unit * info.mip_dual_bound, cutoff), columns

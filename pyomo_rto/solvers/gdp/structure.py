@@ -1,0 +1,189 @@
+"""Read the terms of a disjunctive model, and write its logic as rows in binaries."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+from pyomo.core import Binary, Block, Constraint, LogicalConstraint, Objective, Var
+from pyomo.gdp import Disjunct, Disjunction
+
+from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
+
+_KNOWN = (Disjunct, Disjunction, LogicalConstraint)
+
+
+class Statement(NamedTuple):
+    """``lower <= body <= upper``, in force while ``term`` holds, and where it comes from."""
+
+    component: Any
+    term: int
+    lower: Any
+    body: Any
+    upper: Any
+
+
+class Contents:
+    """The active components of a model, each with the Disjunct that holds it or None.
+
+    Attributes
+    ----------
+    key : tuple
+        Equal for two readings only if they state the same problem.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.found: dict[Any, list[tuple[Any, Any]]] = {
+            kind: [] for kind in (Constraint, Objective, *_KNOWN)
+        }
+        seen, pending = set(), [(model, None)]
+        for block, holder in pending:
+            refuse_unknown_components(block, _KNOWN)
+            for kind, found in self.found.items():
+                for data in block.component_data_objects(kind, active=True, descend_into=Block):
+                    if id(data) not in seen:
+                        seen.add(id(data))
+                        found.append((data, holder))
+                        if kind is Disjunct:
+                            pending.append((data, data))
+        self.objective = self._objective()
+        self.sense = 1 if self.objective is None else int(self.objective.sense)
+        self._stated = [
+            part
+            for kind, found in self.found.items()
+            for data, _ in found
+            for part in (data, *_statement(kind, data))
+        ]
+        self.key = (self.sense, *map(id, self._stated))
+        self._disjunctions = [data for data, _ in self.found[Disjunction]]
+        self._sizes = [len(data.disjuncts) for data in self._disjunctions]
+        self._watches: list[Any] = [
+            StructureWatch(model),
+            Snapshot(self._disjunctions, "xor", "disjuncts"),
+            Snapshot([data for data, _ in self.found[LogicalConstraint]], "expr"),
+        ]
+
+    def _objective(self) -> Any:
+        objectives = self.found[Objective]
+        if len(objectives) > 1:
+            names = listed(f"'{objective.name}'" for objective, _ in objectives)
+            raise ModelError(f"There are several active objectives: {names}. Keep one active.")
+        if objectives and objectives[0][1] is not None:
+            raise ModelError(
+                f"The Objective '{objectives[0][0].name}' is inside a Disjunct. Move it out, and "
+                "let each term set a cost variable."
+            )
+        return objectives[0][0] if objectives else None
+
+    def changed(self) -> bool:
+        """Whether the model may have been edited since."""
+        sizes = [len(data.disjuncts) for data in self._disjunctions]
+        return sizes != self._sizes or any(watch.changed() for watch in self._watches)
+
+
+def _statement(kind: Any, data: Any) -> list[Any]:
+    if kind is Disjunction:
+        return [bool(data.xor), *data.disjuncts]
+    if kind is Disjunct:
+        return []
+    if data.expr is None:
+        raise ModelError(f"'{data.name}' has no expression.")
+    return [data.expr]
+
+
+class Structure:
+    """A tree of terms. Term 0 is the model itself, and a parent comes before its children.
+
+    Attributes
+    ----------
+    indicators, parents : list
+        For each term, its binary and its parent. Term 0 has the number 1 for a binary.
+    choices : list of list of int
+        Groups of terms, of which exactly one holds while their parent does and otherwise none.
+        A Disjunct that excludes no other, as under ``xor=False``, is paired with an empty term.
+    constraints, logic : list of Statement
+        The model's Constraints, and the rows that stand for its disjunctions and its logic.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self.indicators: list[Any] = [1]
+        self.parents: list[int] = [0]
+        self.choices: list[list[int]] = []
+        self.logic: list[Statement] = []
+        self._terms: dict[int, int] = {id(None): 0}
+        self._holders = {id(data): holder for data, holder in contents.found[Disjunct]}
+        disjunctions = contents.found[Disjunction]
+        uses = Counter(id(d) for disjunction, _ in disjunctions for d in disjunction.disjuncts)
+        self._exclusive = {
+            id(disjunct): (disjunction, holder)
+            for disjunction, holder in disjunctions
+            if disjunction.xor and all(uses[id(d)] == 1 for d in disjunction.disjuncts)
+            for disjunct in disjunction.disjuncts
+        }
+        self._open: set[int] = set()
+        for disjunction, holder in disjunctions:
+            self._require(disjunction, self.term(holder))
+        for disjunct, _ in contents.found[Disjunct]:
+            self.term(disjunct)
+        self.constraints = [
+            Statement(row, self.term(holder), *row.to_bounded_expression())
+            for row, holder in contents.found[Constraint]
+        ]
+
+    def term(self, disjunct: Any) -> int:
+        """Return the number of a Disjunct's term, or 0 for None."""
+        if id(disjunct) not in self._terms:
+            if id(disjunct) in self._open:
+                raise ModelError(f"The Disjunct '{disjunct.name}' is nested inside itself.")
+            self._open.add(id(disjunct))
+            if id(disjunct) in self._exclusive:
+                disjunction, holder = self._exclusive[id(disjunct)]
+                members = disjunction.disjuncts
+                terms = self._choice([d.binary_indicator_var for d in members], self.term(holder))
+                self._terms.update(zip(map(id, members), terms, strict=True))
+            else:
+                parent = self.term(self._holders.get(id(disjunct)))
+                self._terms[id(disjunct)], _ = self.either(
+                    disjunct, disjunct.binary_indicator_var, parent
+                )
+        return self._terms[id(disjunct)]
+
+    def _choice(self, indicators: list[Any], parent: int) -> list[int]:
+        self.choices.append([len(self.parents) + i for i in range(len(indicators))])
+        self.indicators += indicators
+        self.parents += [parent] * len(indicators)
+        return self.choices[-1]
+
+    def either(self, source: Any, indicator: Any, parent: int) -> list[int]:
+        """Add the term in which ``indicator`` is 1, and its opposite."""
+        opposite = new_binary(source)
+        self.add(source, 0, indicator + opposite - self.indicators[parent], 0)
+        return self._choice([indicator, opposite], parent)
+
+    def add(self, source: Any, lower: Any, body: Any, upper: Any, term: int = 0) -> None:
+        """Add a row of logic that stems from the component ``source``."""
+        self.logic.append(Statement(source, term, lower, body, upper))
+
+    def _require(self, disjunction: Any, parent: int) -> None:
+        if not disjunction.disjuncts:
+            raise ModelError(f"The Disjunction '{disjunction.name}' has no terms.")
+        chosen = sum(disjunct.binary_indicator_var for disjunct in disjunction.disjuncts)
+        self.add(disjunction, 0, chosen - self.indicators[parent], 0 if disjunction.xor else None)
+        for disjunct in disjunction.disjuncts:
+            if not disjunct.active:
+                inner = disjunct.component_data_objects(Disjunct, descend_into=(Block, Disjunct))
+                for off in (disjunct, *inner):
+                    self.add(disjunct, 0, off.binary_indicator_var, 0)
+            elif id(disjunct) not in self._holders:
+                raise ModelError(
+                    f"The Disjunct '{disjunct.name}' of '{disjunction.name}' is on a deactivated "
+                    "block, or outside the model. Deactivate the Disjunct itself to rule it out."
+                )
+
+
+def new_binary(source: Any) -> Any:
+    """Return a binary that belongs to no model, and is named after ``source``."""
+    binary = Var(domain=Binary, name=source.name)
+    binary.construct()
+    return binary
