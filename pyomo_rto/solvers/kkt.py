@@ -63,8 +63,13 @@ class KKT:
         self._flat_h = self._hj * self._size + self._hi
         self._basis: np.ndarray | None = None
 
-    def factorize(self, jacobian: np.ndarray, hessian: np.ndarray) -> Factors | None:
-        """Factorise at the given entries of the full matrices. Return None if it is singular."""
+    def factorize(
+        self, jacobian: np.ndarray, hessian: np.ndarray, error: float = 0.0
+    ) -> Factors | None:
+        """Factorise at the given entries of the full matrices. Return None if it is singular.
+
+        ``error`` is the point's relative residual. Curvature below that may be its doing.
+        """
         if self._m > self._n:
             return None
         if self._size == 0:
@@ -78,7 +83,7 @@ class KKT:
         curvature = sparse.coo_array((h, (self._hi, self._hj)), shape=(self._n, self._n))
         if self._n - self._m <= _FEW_FREEDOMS and self._m:
             try:
-                return self._null_space(by_rows, curvature)
+                return self._null_space(by_rows, curvature, min(max(error, _FLAT), 1e-4))
             except (RuntimeError, ValueError):  # these columns are no basis, here at least
                 self._basis = None
         try:
@@ -98,7 +103,9 @@ class KKT:
         negative = np.count_nonzero(pairs) // 2 + np.count_nonzero(factors.diagonal()[~pairs] < 0)
         return Factors(lambda b: lapack.dsytrs(factors, pivots, b, 1)[0], negative == self._m)
 
-    def _null_space(self, jacobian: sparse.csc_array, hessian: sparse.coo_array) -> Factors:
+    def _null_space(
+        self, jacobian: sparse.csc_array, hessian: sparse.coo_array, flat: float
+    ) -> Factors:
         n, m = self._n, self._m
         if self._basis is None:
             self._basis = _choose_basis(jacobian)
@@ -112,7 +119,7 @@ class KKT:
         size = np.sqrt(np.einsum("ij,ij->j", abs(null), abs(hessian) @ abs(null)))
         null /= np.where(size > 0, size, 1.0)
         eigenvalues, vectors = np.linalg.eigh(null.T @ (hessian @ null))
-        curved = abs(eigenvalues) > _FLAT
+        curved = abs(eigenvalues) > flat
         directions, bends = null @ vectors[:, curved], eigenvalues[curved]
 
         def solve(b: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ _TOLERANCE = 1e-11  # of a residual, as a share of the terms that it sums
 _FLOOR = 1e-14
 _NEAR = 1e7  # within this many tolerances, the curvature is that of the solution
 _TRACE = 1e-6
+_GENTLE = {"bound_push": 1e-12, "bound_frac": 1e-12}
 _STEPS = 25
 _EXCHANGES = 4
 _PATTERNS_KEPT = 16
@@ -60,17 +61,25 @@ class Resolver:
             point = self.newton(last, *problem, steps=min(int(options.get("max_iter", 99)), _STEPS))
             if point is not None and time.perf_counter() - began < budget:
                 return Outcome("Solve_Succeeded", point, self._steps, "newton")
-        loose = (p, self._floors(lower, upper), upper, scale, options)
-        outcome = None if last is None else self.nlp.ipopt(last, *loose)
-        if outcome is None or not (outcome.ok or time.perf_counter() - began >= budget):
-            outcome = self.nlp.ipopt(guess, *loose)
+        floors = self._floors(lower, upper)
+        attempts: list[tuple[Any, Mapping[str, Any]]] = [] if last is None else [(last, options)]
+        if (floors < lower).any() and "max_iter" not in options:
+            # Ipopt's usual first push off the bounds can ruin a start that is full of traces.
+            attempts += [(guess, {**extra, "max_iter": 120, **options}) for extra in ({}, _GENTLE)]
+        for start, settings in (*attempts, (guess, options)):
+            outcome = self.nlp.ipopt(start, p, floors, upper, scale, settings)
+            settled = start is guess and outcome.status == "Infeasible_Problem_Detected"
+            if outcome.ok or time.perf_counter() - began >= budget:
+                break
+            if settled and "bound_push" in settings:
+                break
         if not outcome.ok or outcome.point is None:
             return outcome
         rough = outcome.point
         ceiling = rough.objective + 1e-4 * (abs(rough.objective) + 1 / scale[-1])
         if (rough.values < lower)[: self.nlp.n].any():
             ceiling = np.inf
-        for sides in _active_sets(rough, lower, upper):
+        for sides in _active_sets(rough, self.nlp.n, lower, upper, scale):
             point = self.newton(replace(rough, sides=sides), *problem, steps=10)
             if point is not None and point.objective <= ceiling:
                 return Outcome(outcome.status, point, outcome.iterations)
@@ -89,7 +98,7 @@ class Resolver:
         trace = (lower > 0) & (lower <= _TRACE)
         trace[self.nlp.n :] = False
         floors = lower.copy()
-        floors[trace] -= np.minimum(np.minimum(lower, 1e-8)[trace], 1e-3 * (upper - lower)[trace])
+        floors[trace] -= np.minimum(np.minimum(lower, 1e-8), 1e-3 * (upper - lower))[trace]
         return floors
 
     def newton(
@@ -166,11 +175,12 @@ class Resolver:
             if factors is None or slow or (size < _NEAR and not verified):
                 setbacks += size > previous
                 nlp.derivatives.run()
-                factors = kkt.factorize(*nlp.derivatives.results[1:])
                 tolerance = self._tolerances()
                 limit = tolerance[unknowns]
                 size = (abs(error) / limit).max(initial=0.0)
                 verified = size < _NEAR
+                _, jacobian, hessian = nlp.derivatives.results
+                factors = kkt.factorize(jacobian, hessian, size * _TOLERANCE)
             if factors is None or not size < np.inf or setbacks > 2:
                 return None
             if size <= 1 and verified and tolerance is not None:
@@ -195,12 +205,29 @@ class Resolver:
         return _TOLERANCE * sums + _FLOOR
 
 
-def _active_sets(rough: Point, lower: np.ndarray, upper: np.ndarray) -> Iterator[np.ndarray]:
-    """Guess the active set of Ipopt's point. A trace amount looks as if it were on its bound."""
+def _active_sets(
+    rough: Point, n: int, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Guess the active set of Ipopt's point, the likeliest first.
+
+    A trace amount looks as if it were on its bound, and a bound with a tiny multiplier looks free.
+    """
     yield rough.sides
-    equalities = lower == upper
-    trace = (rough.sides != 0) & ~equalities & (abs(rough.values) < 1e-3)
-    if trace.any():
-        yield np.where(trace, 0, rough.sides).astype(np.int8)
-    if ((rough.sides != 0) & ~equalities & ~trace).any():
-        yield equalities.astype(np.int8)
+    ranged, variable = lower < upper, np.arange(lower.size) < n
+    floored = variable & ranged & (lower > 0) & (lower <= _TRACE) & (rough.multipliers <= 0)
+    sides = np.where(floored, 0, rough.sides).astype(np.int8)
+    if (sides != rough.sides).any():
+        yield sides
+    small = variable & ranged & (abs(rough.values) < 1e-3) & (sides != 0)
+    if small.any():
+        yield np.where(small, 0, sides).astype(np.int8)
+    slack = np.where(rough.multipliers > 0, upper - rough.values, rough.values - lower)
+    pressure = abs(rough.multipliers) * scale[-1] / (scale[:-1] ** 2 * np.maximum(slack, 1e-300))
+    pressure[floored | (sides != 0) | (variable & (lower == 0) & (rough.values < _TRACE))] = 0.0
+    for i in np.argsort(-pressure)[:2]:
+        if pressure[i] > 1e-6:
+            more = sides.copy()
+            more[i] = np.sign(rough.multipliers[i])
+            yield more
+    if (ranged & (sides != 0) & ~small).any():
+        yield (~ranged).astype(np.int8)
