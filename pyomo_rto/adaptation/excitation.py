@@ -83,12 +83,16 @@ class Excitation:
     def _plain(self, point: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, (point * self.ranges).tolist(), strict=True))
 
-    def apply(self, setpoints: dict[str, float], turn: int) -> dict[str, float]:
-        """Return the setpoints with a probe. ``turn`` counts the cycles, to vary its direction."""
+    def apply(self, setpoints: dict[str, float], turn: int, negligible: float) -> dict[str, float]:
+        """Return the setpoints with a probe.
+
+        ``turn`` counts the probes, to vary their direction. Doubt that costs the objective no more
+        than ``negligible`` gets none.
+        """
         if not self.movable.any():
             return setpoints
         planned = self._scaled(setpoints)
-        point = self._cautious(planned + self._doubt(turn))
+        point = self._cautious(planned + self._doubt(turn, negligible))
         unexplored = list(self._unexplored(point))
         for direction in unexplored:
             tried = [self._cautious(point + sign * _PROBE * direction) for sign in (1, -1)]
@@ -122,7 +126,7 @@ class Excitation:
         lead = rows @ np.sqrt(np.arange(2, self.now.size + 2))  # settles each one's sign
         return values, rows * np.where(lead < 0, -1, 1)[:, None]
 
-    def _doubt(self, turn: int) -> np.ndarray:
+    def _doubt(self, turn: int, negligible: float) -> np.ndarray:
         """How far the optimum would move if the slopes were off by one standard deviation.
 
         A probe of that size costs about as much as the doubt that it removes. It is nothing where
@@ -134,9 +138,8 @@ class Excitation:
         doubt = np.tensordot(self.on_cost**2, self.fit.covariance[:, 1:, 1:], 1)
         variances, directions = self._directions(doubt)
         which = -1 - (turn // 2) % variances.size
-        assign(
-            self.steering.tilt, (-1) ** turn * np.sqrt(abs(variances[which])) * directions[which]
-        )
+        tilt = (-1) ** turn * np.sqrt(abs(variances[which])) * directions[which]
+        assign(self.steering.tilt, tilt)
         try:
             other = optimizer.optimum(cycle.search_bounds(), elastic=True)
         except SolveError:
@@ -144,7 +147,7 @@ class Excitation:
         finally:
             assign(self.steering.tilt, np.zeros(self.now.size))
         shift = self._scaled(other.inputs) - self._scaled(cycle.optimum.inputs)
-        if other.mode != cycle.optimum.mode:
+        if other.mode != cycle.optimum.mode or abs(tilt @ shift) / 2 < negligible:
             return np.zeros(self.now.size)
         return np.asarray(shift * min(1.0, 2 * _PROBE / max(abs(shift).max(), 1e-12)))
 

@@ -6,7 +6,7 @@ in their tags' units. A residual is the correction that makes the model agree wi
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -33,6 +33,14 @@ class Observation:
         Each output's residual, NaN if it has no reading, and the residual's standard deviation.
     reach
         How far the inputs' ranges move each output of the model.
+    outputs
+        The outputs' tags.
+    model, model_slopes
+        The model's outputs and their slopes. Added to the residuals', they give the plant's.
+    scales
+        What each input, and then each disturbance, is multiplied by to scale it, by tag.
+    compare
+        Returns the residuals for other values and readings than the cycle's, both by tag.
     """
 
     cycle: Cycle
@@ -41,6 +49,11 @@ class Observation:
     residuals: np.ndarray
     noise: np.ndarray
     reach: np.ndarray
+    outputs: list[str]
+    model: np.ndarray
+    model_slopes: np.ndarray
+    scales: dict[str, float]
+    compare: Callable[[Mapping[str, float], Mapping[str, float]], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +63,8 @@ class LocalFit:
     Attributes
     ----------
     bias, slope
-        The value and the gradient. An output with a NaN bias keeps its last correction.
+        The value and the gradient. An output with a NaN bias keeps its last correction, and one
+        with a NaN slope its last slopes.
     covariance
         Of the bias and the slopes together. With it, the plant is excited until they are known.
     curvature
@@ -62,6 +76,11 @@ class LocalFit:
         predict. With it, a step keeps that much further from the limits.
     radius
         The longest step of any input for which the fit is trusted.
+    turn
+        Counts the probes, each of which goes another way. The default is the cycle's number.
+    enough
+        Probing stops once the doubt costs less than this many standard deviations of a reading
+        of the objective.
     """
 
     bias: np.ndarray
@@ -71,6 +90,8 @@ class LocalFit:
     spread: np.ndarray | None = None
     error: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     radius: float = np.inf
+    turn: int | None = None
+    enough: float = 0.0
 
 
 @runtime_checkable

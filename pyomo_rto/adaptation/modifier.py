@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from pyomo_rto.adaptation.blocked import Blocked
 from pyomo_rto.adaptation.corrections import Corrections, Residuals
 from pyomo_rto.adaptation.excitation import Excitation, Steering, assign  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
@@ -61,6 +62,8 @@ class ModifierAdaptation:
         self.slopes: dict[str, dict[str, float]] = {}
         self.unreached: list[str] = []
         self._on_cost: list[float] | None = None
+        self._reference: list[float] | None = None
+        self._blocked = Blocked()
         self._disturbance_scales: list[float] | None = None
 
     @property
@@ -103,15 +106,19 @@ class ModifierAdaptation:
         slope = np.array(
             [[self.slopes.get(y, {}).get(u, 0.0) for u in inputs] for y in corrections.outputs]
         )
+        self._blocked.update(cycle)
         observation, residuals = self._observe(cycle, bias)
         if self.gradients is False:
             fit = LocalFit(observation.residuals, np.zeros((len(self._used), len(inputs))))
         else:
-            fit = self.gradients.fit(observation)
+            fit = self._estimate(observation)
         new_bias, new_slope = residuals, np.zeros_like(slope)
         new_bias[self._used], new_slope[self._used] = fit.bias, fit.slope / self._ranges
-        known = np.isfinite(new_bias) & np.isfinite(new_slope).all(axis=1)
+        known, reference = np.isfinite(new_bias), (observation.inputs * self._ranges).tolist()
         bias[known] += self.filter * (new_bias - bias)[known]
+        bias[~known] += slope[~known] @ np.subtract(reference, self._reference or reference)
+        self._reference = reference
+        known &= np.isfinite(new_slope).all(axis=1)
         slope[known] += self.filter * (new_slope - slope)[known]
         self._bias, self._fit, self._noise = bias, fit, observation.noise
         self.biases = dict(zip(corrections.outputs, bias.tolist(), strict=True))
@@ -119,7 +126,6 @@ class ModifierAdaptation:
             y: dict(zip(inputs, slope[i].tolist(), strict=True))
             for y, i in zip(corrections.used, self._used, strict=True)
         }
-        reference = (observation.inputs * self._ranges).tolist()
         corrections.set(bias, slope, dict(zip(inputs, reference, strict=True)))
         self._steer(cycle, fit)
         cycle.uncertainty = self._uncertainty(cycle, fit)
@@ -127,6 +133,9 @@ class ModifierAdaptation:
             cycle.report[f"bias.{y}"] = self.biases[y]
             if self.gradients is not False:
                 cycle.report |= {f"slope.{y}.{u}": x for u, x in row.items()}
+
+    def _estimate(self, observation: Observation) -> LocalFit:
+        return self.gradients.fit(observation)  # type: ignore[no-any-return]
 
     def _observe(self, cycle: Cycle, bias: np.ndarray) -> tuple[Observation, np.ndarray]:
         """Return the evidence on the outputs in use, and the residuals of all."""
@@ -139,6 +148,7 @@ class ModifierAdaptation:
                 values[owner], stds[owner] = process.tags[owner].from_model(model), std * ratio
         cycle.values |= {name: values[name] for name in stds if name not in process.inputs}
         residuals, noise = self._residuals.at(values, cycle.readings, bias)
+        report = self._residuals.simulation.report.values()
         others = [k for k in process.given if process.tags[k].role not in ("input", "parameter")]
         wrt = [*process.inputs, *others]
         slopes = np.nan_to_num(self._residuals.slopes(wrt)[self._used], posinf=0.0, neginf=0.0)
@@ -152,6 +162,12 @@ class ModifierAdaptation:
             caps = [1 / process.scale(name) for name in others]
             self._disturbance_scales = np.minimum(abs(shares).max(axis=0), caps).tolist()
         known = process.nominal | values
+        scales = [*(1 / self._ranges).tolist(), *self._disturbance_scales]
+
+        def compare(others: Mapping[str, float], readings: Mapping[str, float]) -> np.ndarray:
+            return self._residuals.at({**values, **others}, readings, bias)[0][self._used]
+
+        outputs = self._corrections.used
         observation = Observation(
             cycle,
             np.array([values[name] for name in process.inputs]) / self._ranges,
@@ -159,6 +175,11 @@ class ModifierAdaptation:
             residuals[self._used],
             noise,
             reach,
+            outputs,
+            np.array(report)[self._residuals.simulation.rows(outputs)],
+            slopes[:, : self._ranges.size] * self._ranges,
+            dict(zip(wrt, scales, strict=True)),
+            compare,
         )
         return observation, residuals
 
@@ -203,7 +224,9 @@ class ModifierAdaptation:
             return setpoints
         self._on_cost = on_cost.tolist()
         excitation = Excitation(cycle, fit, self._steering, on_limits, on_cost)
-        probed = excitation.apply(setpoints, cycle.number)
+        turn = cycle.number if fit.turn is None else fit.turn
+        negligible = fit.enough * float(np.linalg.norm(on_cost * self._noise))
+        probed = excitation.apply(setpoints, turn, negligible)
         if excitation.allowance:  # which lasts until the next cycle's adaptation
             self._usual_back_off = usual = cycle.optimizer.back_off
             cycle.optimizer.back_off = usual | {k: -x for k, x in excitation.allowance.items()}
@@ -236,6 +259,8 @@ class ModifierAdaptation:
             "biases": dict(self.biases),
             "slopes": {name: dict(row) for name, row in self.slopes.items()},
             "on_cost": self._on_cost,
+            "reference": self._reference,
+            "blocked": self._blocked.get_state(),
             "disturbance_scales": self._disturbance_scales,
             "gradients": self.gradients.get_state() if remembers else None,
         }
@@ -244,6 +269,8 @@ class ModifierAdaptation:
         """Take up a state that ``get_state`` returned."""
         self.biases, self.slopes = dict(state["biases"]), dict(state["slopes"])
         self._on_cost, self._disturbance_scales = state["on_cost"], state["disturbance_scales"]
+        self._reference = state["reference"]
+        self._blocked.set_state(state["blocked"])
         if hasattr(self.gradients, "set_state"):
             self.gradients.set_state(state["gradients"])
 

@@ -1,0 +1,323 @@
+"""Learn a plant's steady slopes while it is still moving."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_rto.adaptation import samples
+from pyomo_rto.adaptation.gradients import LocalFit, Observation
+from pyomo_rto.adaptation.response import Design, Response, Rows, first_guess
+from pyomo_rto.adaptation.trace import Trace, average, onsets
+from pyomo_rto.errors import ModelError, SolveError, listed
+from pyomo_rto.process.dynamic import DynamicProcess, Motion, seconds
+from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.stages import Cycle, Hold
+
+__all__ = ["TransientGradients"]
+
+_SHORTEST, _USUAL = 1 / 12.5, 1 / 6  # settling times between moves
+_RADIUS = 0.25
+_ROWS = 120
+_UNREST = 0.03  # the step by which the plant may be from rest at the start
+_SURPRISE, _ODDS = 4.0, 7.0  # a change is tried beyond so many std, and needs these log odds
+_ENOUGH = 0.1
+_HOLD = 1
+
+
+class TransientGradients:
+    """Estimate the steady slopes from every sample, without waiting for steady state.
+
+    The residuals are regressed on the inputs and disturbances, and on their delayed lags. The lags
+    absorb the transients, which leaves the steady mismatch. Dead times, the slowest lag, the true
+    noise and how fast to forget are all learnt from the data. The plant's ``read`` must return
+    frames; a plain reading is taken to be at steady state.
+
+    Parameters
+    ----------
+    settling_time
+        About how long the plant takes to settle after a step, dead time included: seconds, or a
+        ``timedelta``. It may be wrong by a factor of two.
+    dynamics : DynamicProcess, optional
+        A dynamic model with the process's inputs and some of its measurements, in the same units.
+        The transients that it predicts are taken off first, so that less has to be learnt.
+
+    Attributes
+    ----------
+    dead_times : dict
+        The estimated seconds, by measurement and then by input or disturbance.
+    """
+
+    learns_from_transients = True
+
+    def __init__(self, *, settling_time: float, dynamics: DynamicProcess | None = None) -> None:
+        self.settling_time = seconds("settling_time", settling_time)
+        if dynamics is not None and not isinstance(dynamics, DynamicProcess):
+            raise ModelError("dynamics= takes a DynamicProcess. Wrap the pyomo.dae model in one.")
+        self.dynamics = dynamics
+        self.dead_times: dict[str, dict[str, float]] = {}
+        self._intake = samples.Intake(self.settling_time)
+        self._trace: Trace | None = None
+        self._motion: Motion | None = None
+        self._outputs: list[dict[str, Any]] = []
+        self._changes: list[float] = []
+        self._moved = self._turn = 0.0
+        self._beat = _USUAL
+        self._before: dict[str, float] = {}
+
+    def setup(self, optimizer: Optimization) -> None:
+        """Raise if the dynamic model does not fit the process."""
+        process, dynamics = optimizer.process, self.dynamics
+        if dynamics is None:
+            return
+        if lacking := process.inputs.keys() - dynamics.inputs.keys():
+            raise ModelError(
+                f"The dynamic model has no input {listed(map(repr, sorted(lacking)))}."
+            )
+        if not process.measurements.keys() & dynamics.measurements.keys():
+            raise ModelError(
+                "The dynamic model has none of the process's measurements: "
+                f"{listed(map(repr, process.measurements))}."
+            )
+
+    def fit(self, observation: Observation) -> LocalFit:
+        """Take in a cycle's samples, and describe the steady residuals at its last inputs."""
+        cycle, intake = observation.cycle, self._intake
+        given = list(observation.scales)
+        intake.add(cycle, given, observation.outputs)
+        before, self._before = self._before, cycle.inputs
+        fresh = self._trace is None or intake.waiting >= _SHORTEST
+        if fresh:
+            self._digest(observation, intake.take(len(given)))
+        elif not _pressing(cycle, before):
+            raise Hold("the plant's response to the last move is still being measured")
+        assert self._trace is not None
+        responses = self._regress(cycle, fresh)
+        if not any(responses):
+            raise Hold("no measurement that the objective or a limit uses has a sample yet")
+        self._report_frozen(observation)
+        for y, response in zip(observation.outputs, responses, strict=True):
+            if response is not None:
+                delays = (response.dead_times * self.settling_time).tolist()
+                self.dead_times[y] = dict(zip(given, delays, strict=True))
+        return self._describe(observation, responses)
+
+    def _digest(self, observation: Observation, taken: samples.Samples) -> None:
+        """Turn samples into rows of the regressions."""
+        given, times = list(observation.scales), taken.times
+        scales = np.array(list(observation.scales.values()))
+        points = taken.given * scales
+        if self._trace is None:
+            self._trace, self._moved = Trace(taken.since, points[0]), taken.since - _USUAL
+            self._trace.shocks.append([taken.since, _UNREST])
+            self._outputs = [
+                {"rows": [], "last": None, "unit": 0.0, "sizes": first_guess().tolist()}
+                | {"delays": [0] * len(given)}
+                for _ in observation.outputs
+            ]
+        else:
+            self._beat = min(float(times[-1] - taken.since), _USUAL)
+            self._turn += self._beat / _USUAL / _HOLD
+        trace, before = self._trace, self._trace.points[-1]
+        trace.shocks += self._intake.gaps(taken, before, points)
+        trace.extend(taken.since, times, points)
+        starts, readings = onsets(before, points), taken.readings
+        for column, output, noise in zip(readings.T, self._outputs, observation.noise, strict=True):
+            output["last"] = samples.drop_repeats(times, column, output["last"], trace)
+            samples.drop_spikes(column, noise, starts)
+        firsts, self._moved = samples.bins(times, starts, self._moved)
+        means = average(taken.given, firsts)
+        expected = self._predict(observation, taken, firsts, means)
+        for run, mean in zip(np.split(np.arange(times.size), firsts[1:]), means, strict=True):
+            good = ~np.isnan(readings[run])
+            with np.errstate(invalid="ignore"):
+                shares = good / good.sum(axis=0)
+            level = (shares * np.where(good, readings[run] - expected[run], 0.0)).sum(axis=0)
+            try:
+                residuals = observation.compare(
+                    samples.as_values(given, mean), samples.as_values(observation.outputs, level)
+                )
+            except SolveError:
+                continue
+            for i in np.flatnonzero(np.isfinite(residuals)):
+                when = times[run][good[:, i]]
+                nodes = np.clip(when.mean() + when.std() * np.array([-1, 1]), when[0], when[-1])
+                noise = observation.noise[i] / np.sqrt(when.size)
+                row = [*nodes, residuals[i], noise, shares[:, i] @ expected[run, i], *mean * scales]
+                self._outputs[i]["rows"] = [*self._outputs[i]["rows"], np.array(row).tolist()]
+        window = _ROWS + 10 * observation.inputs.size
+        oldest = min((o["rows"][-window:][0][0] for o in self._outputs if o["rows"]), default=0.0)
+        known = trace.forget(oldest - 1.0)
+        self._changes = [when for when in self._changes if when > oldest]
+        for output, reach, noise in zip(
+            self._outputs, observation.reach, observation.noise, strict=True
+        ):
+            output["rows"] = [row for row in output["rows"][-window:] if row[0] > known]
+            output["unit"] = float(max(output["unit"], reach, 20 * noise))
+
+    def _predict(
+        self,
+        observation: Observation,
+        taken: samples.Samples,
+        firsts: np.ndarray,
+        means: np.ndarray,
+    ) -> np.ndarray:
+        """How far the dynamic model is from its own steady state at each sample."""
+        expected, dynamics = np.zeros_like(taken.readings), self.dynamics
+        if dynamics is None:
+            return expected
+        settable = dynamics.tags.keys() - dynamics.measurements.keys()
+        ours = [i for i, y in enumerate(observation.outputs) if y in dynamics.measurements]
+        theirs = [list(dynamics.measurements).index(observation.outputs[i]) for i in ours]
+        times, begin = taken.times * self.settling_time, taken.since * self.settling_time
+        try:
+            for run, mean in zip(np.split(np.arange(times.size), firsts[1:]), means, strict=True):
+                values = samples.as_values(list(observation.scales), mean)
+                values = {name: x for name, x in values.items() if name in settable}
+                motion = self._motion = self._motion or Motion(dynamics, values, begin)
+                motion.change(values, motion.time)
+                path = motion.advance(times[run]) - list(motion.at_rest(values).values())
+                expected[run[:, None], ours] = path[:, theirs]
+        except SolveError as error:
+            observation.cycle.notes.append(f"the dynamic model starts afresh ({error})")
+            assert self._trace is not None
+            self._motion, expected[:] = None, 0.0
+            self._trace.shocks += [[taken.since, 0.3], [float(taken.times[-1]), 0.3]]
+        return expected
+
+    def _response(self, output: Mapping[str, Any], changes: list[float]) -> Response:
+        assert self._trace is not None
+        table = np.array(output["rows"])
+        rows = Rows(table[:, :2], table[:, 5:], *(table[:, 2:5] / output["unit"]).T)
+        design = Design(rows, self._trace, np.array(output["delays"]), changes)
+        return Response(design, np.array(output["sizes"]))
+
+    def _regress(self, cycle: Cycle, fresh: bool) -> list[Response | None]:
+        """Fit each output. If the newest rows are a surprise, see whether the plant changed."""
+        assert self._trace is not None and self._intake.time is not None
+        live = [output for output in self._outputs if output["rows"]]
+        found = [self._response(output, self._changes) for output in live]
+        if any(response.score == -np.inf for response in found):
+            raise SolveError("the regression on the plant's samples is singular")
+        if fresh:
+            recent = self._intake.time - 2 * self._beat
+            onset = [_onset(response, recent) for response in found]
+            found = [response.tuned(3) for response in found]
+            if self._trace.travel(recent, self._intake.time) > 0.01:  # or there is no news of them
+                columns = np.flatnonzero(np.ptp(self._trace.points, axis=0) > 0.01)
+                columns = np.roll(columns, -cycle.number)[: (columns.size + 1) // 3]
+                found = [response.retimed(cycle.number, columns) for response in found]
+            for when in sorted({when for when in onset if when is not None}):
+                other = [self._response(output, [*self._changes, when]).tuned(3) for output in live]
+                if max(b.score - a.score for a, b in zip(found, other, strict=True)) > _ODDS:
+                    cycle.notes.append("the plant seems to have changed")
+                    found, self._changes = other, sorted([*self._changes, when])
+                    break
+            for output, response in zip(live, found, strict=True):
+                output["sizes"] = response.sizes.tolist()
+                output["delays"] = response.design.delays.tolist()
+        return [found.pop(0) if output["rows"] else None for output in self._outputs]
+
+    def _report_frozen(self, observation: Observation) -> None:
+        trace, now = self._trace, self._intake.time
+        assert trace is not None and now is not None
+        frozen = [
+            f"'{y}'"
+            for y, output in zip(observation.outputs, self._outputs, strict=True)
+            if y in observation.cycle.readings
+            and output["last"] is not None
+            and output["last"][1] < now - 0.5
+            and trace.travel(output["last"][1], now - 0.5) > 0.01
+        ]
+        if frozen:
+            words = f"{listed(frozen)} has not changed although the inputs have, and is left out"
+            if len(frozen) == len(observation.cycle.readings.keys() & set(observation.outputs)):
+                raise Hold(words)
+            observation.cycle.notes.append(words)
+
+    def _describe(self, observation: Observation, responses: list[Response | None]) -> LocalFit:
+        now, n, k = self._intake.time, observation.inputs.size, len(responses)
+        assert now is not None
+        point = np.append(observation.inputs, observation.disturbances)
+        units = np.array([output["unit"] for output in self._outputs])
+        mean, covariance = np.full((k, n + 1), np.nan), np.zeros((k, n + 1, n + 1))
+        curvature = np.zeros((k, n, n))
+        for i, (response, unit) in enumerate(zip(responses, units, strict=True)):
+            if response is not None:
+                values, doubt, hessian = response.taylor(point, now, n)
+                mean[i], covariance[i], curvature[i] = (
+                    unit * values,
+                    unit**2 * doubt,
+                    unit * hessian,
+                )
+
+        def error(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            there = point + np.append(step, np.zeros(point.size - n))
+            found = units * np.array([r.at(there, now) if r else (0, 0) for r in responses]).T
+            return np.nan_to_num(found[0] - mean[:, 0] - mean[:, 1:] @ step), found[1]
+
+        design = max((r.design for r in responses if r), key=lambda design: design.time[-1])
+        recent = design.time > max(self._changes, default=-np.inf)
+        near = design.rows.points[recent, :n] - observation.inputs
+        spans = np.minimum(np.diff(design.time, prepend=design.time[0] - _USUAL)[recent], _USUAL)
+        weights = spans / _USUAL * np.exp(-(near**2).max(axis=1) / (2 * _RADIUS**2)) + 1e-12
+        near -= weights @ near / max(weights.sum(), 1e-12)
+        return LocalFit(
+            mean[:, 0],
+            mean[:, 1:],
+            covariance,
+            curvature,
+            near.T @ (near * weights[:, None]),
+            error,
+            _RADIUS * float(np.sqrt(self._beat / _USUAL)),
+            turn=int(self._turn + 1e-6),
+            enough=_ENOUGH,
+        )
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the remembered samples, and what was learnt from them."""
+        return {
+            "settling_time": self.settling_time,
+            "intake": self._intake.get_state(),
+            "trace": self._trace and self._trace.get_state(),
+            "motion": self._motion and self._motion.get_state(),
+            "outputs": [dict(output) for output in self._outputs],
+            "pace": [self._changes, self._moved, self._turn, self._beat, self._before],
+            "dead_times": dict(self.dead_times),
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take up a state that ``get_state`` returned. One for another settling time is dropped."""
+        if state["settling_time"] != self.settling_time or (state["motion"] and not self.dynamics):
+            state = TransientGradients(settling_time=self.settling_time).get_state()
+        self._intake.set_state(state["intake"])
+        self._trace = state["trace"] and Trace.from_state(state["trace"])
+        self._outputs = [dict(output) for output in state["outputs"]]
+        self._changes, self._moved, self._turn, self._beat, self._before = state["pace"]
+        self.dead_times, self._motion = dict(state["dead_times"]), None
+        if state["motion"] and self.dynamics:
+            self._motion = Motion(self.dynamics, state["motion"][2])
+            self._motion.set_state(state["motion"])
+
+    def __repr__(self) -> str:
+        model = "" if self.dynamics is None else f", dynamics={self.dynamics!r}"
+        return f"TransientGradients(settling_time={self.settling_time:g}{model})"
+
+
+def _pressing(cycle: Cycle, before: Mapping[str, float]) -> bool:
+    """Whether an input is outside its bounds, or a step limit has cut the last move short."""
+    return any(
+        not cycle.bounds[u][0] <= x <= cycle.bounds[u][1]
+        or abs(x - before.get(u, x)) >= 0.99 * cycle.process.inputs[u].max_step
+        for u, x in cycle.inputs.items()
+    )
+
+
+def _onset(response: Response, since: float) -> float | None:
+    """Return a time just before the first surprising row after ``since``, if there is one."""
+    times = response.design.rows.times
+    stated = min(float(np.exp(response.sizes[-1])), 1.0)
+    odd = np.flatnonzero((times[:, 0] > since) & (abs(response.surprises) * stated > _SURPRISE))
+    return float(times[odd[0] - 1, 1] + 1e-6) if odd.size and odd[0] > 3 else None
