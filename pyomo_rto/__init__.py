@@ -23,6 +23,7 @@ from pyomo_rto.loop import History, Loop
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.plants import OpcUaPlant, SimulatedPlant
 from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
+from pyomo_rto.process.dynamic import DynamicProcess
 from pyomo_rto.report import Report
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "BackOff",
     "DataError",
     "Disturbance",
+    "DynamicProcess",
     "Fit",
     "History",
     "HotellingTest",
