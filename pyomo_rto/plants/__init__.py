@@ -1,6 +1,7 @@
 """Plants that a loop can run on."""
 
+from pyomo_rto.plants.dynamic import DynamicPlant
 from pyomo_rto.plants.opcua import OpcUaPlant
 from pyomo_rto.plants.simulated import SimulatedPlant
 
-__all__ = ["OpcUaPlant", "SimulatedPlant"]
+__all__ = ["DynamicPlant", "OpcUaPlant", "SimulatedPlant"]
