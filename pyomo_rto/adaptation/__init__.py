@@ -4,6 +4,7 @@ from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
 from pyomo_rto.adaptation.regression import ResidualRegression
+from pyomo_rto.adaptation.transient import TransientGradients
 from pyomo_rto.adaptation.two_step import TwoStep
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "Modifiers",
     "Observation",
     "ResidualRegression",
+    "TransientGradients",
     "TwoStep",
 ]
