@@ -8,7 +8,7 @@ import logging
 import pyomo.environ  # noqa: F401  (registers Pyomo's own solvers and transformations)
 
 from pyomo_rto import blocks, solvers, stages
-from pyomo_rto.adaptation import ModifierAdaptation, ResidualRegression, TwoStep
+from pyomo_rto.adaptation import ModifierAdaptation, ResidualRegression, TransientGradients, TwoStep
 from pyomo_rto.analysis import (
     BackOff,
     HotellingTest,
@@ -55,6 +55,7 @@ __all__ = [
     "SimulatedPlant",
     "Solution",
     "SolveError",
+    "TransientGradients",
     "TwoStep",
     "UncertainOptimum",
     "blocks",
