@@ -172,7 +172,7 @@ class _Page:
         if times := [time for time in digest.times if time]:
             span += f", from {times[0]} to {times[-1]}{digest.x_label.partition('time')[2]}"
         counts = Counter(digest.decisions.outcome).most_common()
-        cards = [(f"{self.goal.lower()} at last", _number(_latest(digest.series("objective"))))]
+        cards = [(f"latest {self.goal.lower()}", _number(_latest(digest.series("objective"))))]
         cards += [(name, f"{count:,}") for name, count in counts]
         tiles = "".join(f"<div>{_tag('dt', k)}{_tag('dd', x)}</div>" for k, x in cards)
         word = outcome(last)
