@@ -10,9 +10,11 @@ import numpy as np
 from pyomo.core import Constraint, Param, Var
 
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
+from pyomo_rto.adaptation.continuity import chains_of
 from pyomo_rto.errors import listed
 from pyomo_rto.process import Process
 from pyomo_rto.process.expressions import nodes
+from pyomo_rto.process.modes import selected
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.simulation import Simulation
 
@@ -21,7 +23,11 @@ logger = logging.getLogger(__name__)
 
 def correctable(process: Process) -> list[str]:
     """Return the measurements that follow from the model, unlike a sensor on an input."""
-    return [name for name in process.measurements if name not in process.owner]
+    return [
+        name
+        for name in process.measurements
+        if name not in process.owner and name not in process.status
+    ]
 
 
 class Corrections:
@@ -35,25 +41,37 @@ class Corrections:
         The outputs whose corrections reach the objective or a limit.
     unreached : list
         The limits on the states that no correction reaches.
+    chains : list of Chain
+        The piecewise outputs whose corrections should join up.
     """
 
     def __init__(self, optimizer: Optimization) -> None:
         process = self._process = optimizer.process
         self.inputs, self.outputs = list(process.inputs), correctable(process)
         tags = {name: process.tags[name] for name in self.outputs}
-        equations = {
-            y: optimizer.find(t.equation) for y, t in tags.items() if t.equation is not None
-        }
+        equations = {y: [*map(optimizer.find, t.equations)] for y, t in tags.items() if t.equations}
+        shut = [  # a flow that a term shuts is at zero, whatever its sensor's bias
+            optimizer.block.limit[side.name]
+            for side in optimizer.sides
+            for var in [
+                side.source.is_variable_type() and process.model.find_component(side.source)
+            ]
+            if process.modes and side.keeps_sign and process.by_mode.can_be_shut(var)
+        ]
         optimizer.block.modifiers = block = Modifiers(
             inputs={name: optimizer.components[name] for name in self.inputs},
             outputs={name: optimizer.block.measured[name] for name in self.outputs},
             equations=equations,
-            physical=[*map(optimizer.find, process.physical), *(s.source for s in optimizer.sides)],
+            physical=[
+                *map(optimizer.find, process.physical),
+                *(s.source for s in optimizer.sides),
+                *shut,
+            ],
         )
         self.block = block
         optimizer.outputs |= {y: tag.from_model(block.corrected[y]) for y, tag in tags.items()}
-        reached = set(map(id, block.reached))
-        rows = [*block.reached, *block.definition.values()]
+        reached = set(map(id, block.reached + shut))
+        rows = [*block.reached, *block.copies]
         present = {id(node) for row in rows for node in nodes(row.expr)}
         self.used = [y for y in tags if y in equations or id(block.correction[y]) in present]
         inputs = {id(optimizer.components[name]) for name in self.inputs}
@@ -67,11 +85,15 @@ class Corrections:
             )
         ]
         self.reaches_objective = id(optimizer.objective) in reached
-        self._to_model = np.array(
-            [1.0 if y in equations else tags[y].conversion.factor for y in tags]
-        )
+        self._factors = {
+            key: 1.0 if y in equations else tag.conversion.factor
+            for y, tag in tags.items()
+            for key in block.key_of[y].values() or [y]
+        }
+        self.chains = [chain for y in tags for chain in chains_of(process, y, block.key_of[y])]
+        self._shared = {key: chain.name for chain in self.chains for key in chain.keys}
+        self._active = self.active({})
         self._per_input = np.array([process.tags[u].conversion.factor for u in self.inputs])
-        self._bias, self._slope = list(block.bias.values()), list(block.slope.values())
 
     def warn(self, consequence: str) -> None:
         """Log the limits that no correction reaches."""
@@ -79,21 +101,58 @@ class Corrections:
             names = listed((f"'{name}'" for name in self.unreached), 20)
             logger.warning("No measurement corrects the limit %s, so %s.", names, consequence)
 
+    def active(self, mode: Mapping[str, str]) -> list[str | None]:
+        """Return the block's key for each output in a mode, or None where it has no correction."""
+        on = selected(mode)
+        return [
+            next((keys[name] for name in on if name in keys), None) if keys else y
+            for y, keys in self.block.key_of.items()
+        ]
+
+    def keys(self, mode: Mapping[str, str]) -> list[str]:
+        """Return a name for each output's bias in a mode. Pieces that join up share one."""
+        pairs = zip(self.outputs, self.active(mode), strict=True)
+        return [self._shared.get(key or y, key or y) for y, key in pairs]
+
+    def set_biases(self, biases: Mapping[str, float]) -> None:
+        """Set every bias, by the names that ``keys`` gives. One that is left out is zero."""
+        for key, factor in self._factors.items():
+            self.block.bias[key]._value = factor * biases.get(self._shared.get(key, key), 0.0)
+
     def set(
         self,
         bias: np.ndarray,
         slope: np.ndarray | None = None,
         reference: Mapping[str, float] | None = None,
     ) -> None:
-        """Set the biases and, about the inputs ``reference``, a row of slopes for each output."""
-        for param, number in zip(self._bias, (bias * self._to_model).tolist(), strict=True):
-            param._value = number
+        """Set the biases and, about the inputs ``reference``, a row of slopes for each output.
+
+        These are the corrections of the terms that ``enter`` last selected.
+        """
+        for i, key in enumerate(self._active):
+            if key is not None:
+                self.write(key, float(bias[i]), None if slope is None else slope[i], reference)
+
+    def enter(self, mode: Mapping[str, str]) -> None:
+        """Have ``set`` correct the terms of this mode."""
+        self._active = self.active(mode)
+
+    def write(
+        self,
+        key: str,
+        bias: float,
+        slope: np.ndarray | None = None,
+        reference: Mapping[str, float] | None = None,
+    ) -> None:
+        """Set one correction, by the block's key."""
+        block, factor, tags = self.block, self._factors[key], self._process.tags
+        block.bias[key]._value = bias * factor
         if slope is not None and reference is not None:
-            converted = slope * self._to_model[:, None] / self._per_input
-            for param, number in zip(self._slope, converted.ravel().tolist(), strict=True):
-                param._value = number
-            for name, param in self.block.reference.items():
-                param._value = self._process.tags[name].to_model(reference[name])
+            converted = (slope * factor / self._per_input).tolist()
+            for name, number in zip(self.inputs, converted, strict=True):
+                block.slope[key, name]._value = number
+                about = block.reference[name] if key in block.key_of else block.origin[key, name]
+                about._value = tags[name].to_model(reference[name])
 
 
 class Residuals:
@@ -122,9 +181,9 @@ class Residuals:
         )
         b.meet = Constraint(self._shifted)
         for y in self._shifted:
-            equation = simulation.find(process.tags[y].equation)
-            left, right = equation.expr.args
-            equation.set_value(left == right + b.shift[y])
+            for equation in map(simulation.find, process.tags[y].equations):
+                left, right = equation.expr.args
+                equation.set_value(left == right + b.shift[y])
             gap = simulation.expression(y) - b.reading[y]
             b.meet[y] = b.known[y] * gap + (1 - b.known[y]) * (b.shift[y] - b.kept[y]) == 0
 
@@ -136,10 +195,15 @@ class Residuals:
         An equation whose sensor is missing keeps its correction from ``last``.
         """
         b: Any = self.simulation.block
+        self.simulation.set(values)
+        mode, tags = self.simulation.mode, self.process.tags
+        holding = set(map(id, self.simulation.structure.equations))
+        idle = [y for y in self._shifted if holding.isdisjoint(map(id, tags[y].equations))]
+        readings = {name: x for name, x in readings.items() if not (mode and name in idle)}
         for y in self._shifted:
             b.known[y], b.reading[y] = float(y in readings), readings.get(y, 0.0)
             b.kept[y] = float(last[self.outputs.index(y)])
-        self.simulation.settle(values)
+        self.simulation.settle(values, mode)
         read = np.array([readings.get(y, np.nan) for y in self.outputs])
         residuals = read - self.simulation.report.values()[self._rows]
         noise = np.array([self.process.tags[y].noise(readings.get(y, 0.0)) for y in self.outputs])

@@ -8,13 +8,33 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import Suffix, Var
+from pyomo.core import (
+    ConcreteModel,
+    Constraint,
+    ConstraintList,
+    ExternalFunction,
+    Objective,
+    Reference,
+    Suffix,
+    Var,
+)
 from pyomo.opt import SolverFactory, check_optimal_termination
+from pyomo.util.subsystems import TemporarySubsystemManager, add_local_external_functions
 
 from pyomo_rto.errors import ModelError, RTOError, SolveError
+from pyomo_rto.process.expressions import EVERYWHERE
+from pyomo_rto.process.modes import Modes
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import CompiledIpopt, Evaluator, Sensitivity
 from pyomo_rto.solvers.compiled import CompiledModel, load_values
+from pyomo_rto.solvers.subset import CompiledSubset
+
+_SEARCH = (
+    "time_limit",
+    "gap",
+    "absolute_gap",
+    "max_modes",
+)  # options of rto.gdp that are not Ipopt's
 
 
 def find_solver(solver: Any) -> Any:
@@ -55,9 +75,12 @@ class PlainEvaluator:
 class Backend:
     """Solves one model with any Pyomo solver."""
 
+    gap: float = math.nan
+    remark = ""
+
     def __init__(self, model: Any, solver: Any, options: Mapping[str, Any]) -> None:
         self.model, self.solver, self.options = model, solver, dict(options)
-        self._variables = list(model.component_data_objects(Var, descend_into=True))
+        self._variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
         self._ask_for_prices()
 
     def _ask_for_prices(self) -> None:
@@ -70,16 +93,22 @@ class Backend:
     def check(self) -> None:
         """Raise now, if that can be told, for a model that this solver cannot take."""
 
+    def select(self, added: Sequence[Any], skipped: Sequence[Any], objective: Any = None) -> None:
+        """Choose the mode's constraints and its objective, as ``CompiledSubset.select`` does."""
+
     def solve(self) -> None:
         """Solve and load the solution, or raise ``SolveError`` and load nothing."""
+        self._solve(self.model)
+
+    def _solve(self, model: Any) -> None:
         start = self.save()
         options = {"options": self.options} if self.options else {}
         try:
             with LoggingIntercept(module="pyomo"):
-                results = self.solver.solve(self.model, load_solutions=False, **options)
+                results = self.solver.solve(model, load_solutions=False, **options)
                 solved = check_optimal_termination(results)
                 if solved and len(results.solution):
-                    self.model.solutions.load_from(results)
+                    model.solutions.load_from(results)
         except RTOError:
             raise
         except Exception as error:  # each solver and writer has its own kinds
@@ -119,7 +148,10 @@ class CompiledBackend(Backend):
 
     def __init__(self, model: Any, solver: Any, options: Mapping[str, Any]) -> None:
         super().__init__(model, solver, {**solver.options, **options})
-        self.compiled = CompiledModel.of(model)
+        self.compiled: Any = self._compile()
+
+    def _compile(self) -> Any:
+        return CompiledModel.of(self.model)
 
     def _ask_for_prices(self) -> None:
         """Read them from the solution instead."""
@@ -159,7 +191,71 @@ class CompiledBackend(Backend):
 
     def sensitivity(self) -> Sensitivity | None:
         """Return the exact derivatives at the last solution."""
-        return self.solver.sensitivity(self.model)  # type: ignore[no-any-return]
+        if self.compiled.solved is None:
+            raise SolveError("There is no solution to take derivatives at.")
+        return Sensitivity(self.compiled.solved)
+
+
+class CompiledModeBackend(CompiledBackend):
+    """Solves one mode of a disjunctive model at a time, with ``rto.ipopt``."""
+
+    def __init__(self, model: Any, modes: Modes, options: Mapping[str, Any]) -> None:
+        self._optional = [row for term in modes.terms.values() for row in term.rows]
+        super().__init__(model, CompiledIpopt(), options)
+
+    def _compile(self) -> Any:
+        return CompiledSubset(self.model, self._optional)
+
+    def select(self, added: Sequence[Any], skipped: Sequence[Any], objective: Any = None) -> None:
+        """Choose the mode's constraints and its objective."""
+        self.compiled.select(added, skipped, objective)
+
+
+class PlainModeBackend(Backend):
+    """Solves one mode of a disjunctive model at a time, with any Pyomo solver."""
+
+    _chosen: tuple[Any, Any, Any] = ((), (), None)
+
+    def _ask_for_prices(self) -> None:
+        """A mode has none on this route."""
+
+    def select(self, added: Sequence[Any], skipped: Sequence[Any], objective: Any = None) -> None:
+        """Choose the mode's constraints and its objective."""
+        self._chosen = added, set(map(id, skipped)), objective
+
+    def solve(self) -> None:
+        """Solve and load the solution, or raise ``SolveError`` and load nothing."""
+        added, skipped, goal = self._chosen
+        if goal is None:
+            goal = next(self.model.component_data_objects(Objective, active=True), False)
+        rows = [*self.model.component_data_objects(Constraint, active=True), *added]
+        view = ConcreteModel()
+        view.rows = ConstraintList()
+        for row in rows:
+            if row.active and id(row) not in skipped:
+                view.rows.add(row.expr)
+        view.goal = (
+            Objective(expr=0) if goal is False else Objective(expr=goal.expr, sense=goal.sense)
+        )
+        view.variables = Reference(self._variables)
+        add_local_external_functions(view)
+        discrete = [var for var in self._variables if not var.fixed and not var.is_continuous()]
+        with TemporarySubsystemManager(to_fix=discrete):
+            self._solve(view)
+
+
+def compilable(model: Any) -> bool:
+    """Whether a model is free of the external functions that the compiled solvers cannot call."""
+    return next(model.component_objects(ExternalFunction, descend_into=EVERYWHERE), None) is None
+
+
+def mode_backend(model: Any, modes: Modes, solver: Any, options: Mapping[str, Any]) -> Backend:
+    """Return a backend for one mode at a time. It is the embedded Ipopt wherever that can run."""
+    if not compilable(model):
+        return PlainModeBackend(model, solver, options)
+    ours = getattr(solver, "name", None) in ("rto.gdp", "rto.ipopt")
+    given = {**solver.options, **options} if ours else {}
+    return CompiledModeBackend(model, modes, {k: x for k, x in given.items() if k not in _SEARCH})
 
 
 def backend_for(model: Any, solver: Any, options: Mapping[str, Any]) -> Backend:

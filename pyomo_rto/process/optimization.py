@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Param, Var
 
-from pyomo_rto.errors import ModelError, RTOError, SolveError
+from pyomo_rto.errors import ModelError, RTOError, SolveError, suggestion
+from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.expressions import variables
+from pyomo_rto.process.modes import Mode, Modes, drop_implied_bounds
 from pyomo_rto.process.problem import TOLERANCE, Problem
+from pyomo_rto.process.search import Search
 from pyomo_rto.process.solution import Solution
-from pyomo_rto.process.tags import belongs, present_value
+from pyomo_rto.process.tags import belongs, members, present_value
+from pyomo_rto.process.term_check import TermCheck
 
 if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
 
 Bounds = Mapping[str, tuple[float, float]]
 
+_REMEMBERED = 16
 _VIOLATION = 1e4  # the weight of a scaled violation, beside 1 for the scaled profit or distance
 
 
@@ -74,7 +80,6 @@ class Optimization(Problem):
         self.sense = int(self.objective.sense)
         self.penalties: list[Any] = []
         self.outputs: dict[str, Any] = {}
-        self.back_off: dict[str, float] = {}
         self.objective.activate()
         self.blocks = [self._attach(factory) for factory in blocks]
         size = abs(present_value(self.objective) or 1.0)
@@ -108,8 +113,34 @@ class Optimization(Problem):
             + _VIOLATION * sum(slack + slack**2 for slack in b.slack.values())
         )
         self._starts: dict[str, Any] = {}
+        self._strained = False
+        self._locks: dict[str, int] = {}
+        self._known: dict[tuple[float, ...], Mode] = {}
+        self.blocks += [
+            block
+            for block in self.modes.steering
+            if not any(block is data for given in self.blocks for data in members(given))
+        ]
+        for data in (data for block in self.blocks for data in members(block)):
+            if calibrate and callable(getattr(data, "setup", None)):
+                data.setup(self)
         self._constrained = bool(blocks or names or process.structure.inequalities)
-        self._constrained |= bool(process.structure.ties)
+        self._constrained |= bool(process.structure.ties or self.modes)
+
+    def add_block(self, name: str) -> Any:
+        """Return a new block for a stage to fill."""
+        block = Block(concrete=True)
+        self.block.add_component(unique_component_name(self.block, name), block)
+        return block
+
+    def require_disjunctions(self, argument: str, names: Iterable[str]) -> None:
+        """Raise unless an option names disjunctions of this problem."""
+        known = Modes(self.model).disjunctions
+        for name in names:
+            if name not in known:
+                raise ModelError(
+                    f"{argument} names {name!r}, which is no disjunction. {suggestion(name, known)}"
+                )
 
     def _attach(self, factory: Callable[[Any], Any]) -> Any:
         if not callable(factory) or hasattr(factory, "parent_block"):
@@ -126,7 +157,8 @@ class Optimization(Problem):
             raise ModelError(f"'{block.name}' has an Objective. Give it a 'penalty' instead.")
         inputs = {id(self.components[name]) for name in self.process.inputs}
         limits = []
-        for data in block.values() if block.is_indexed() else [block]:
+        for data in members(block):
+            drop_implied_bounds(data)
             if (penalty := getattr(data, "penalty", None)) is not None:
                 self.penalties.append(penalty)
             for row in data.component_data_objects(Constraint, active=True):
@@ -172,32 +204,121 @@ class Optimization(Problem):
             reason = reason.replace(f"'{row.name}'", f"'{name}'")
         return reason
 
-    def _solve_for(
-        self, purpose: str, bounds: Bounds, economy: float, pull: float = 0.0, elastic: bool = False
+    def _make_backend(self) -> Backend:
+        return (
+            Search(self.model, self.modes, self.process) if self.modes else super()._make_backend()
+        )
+
+    def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
+        """Give the fixed tags these values. The mode is left to each solve."""
+        self.assign(values)
+
+    @contextmanager
+    def choosing(self, *, only: Iterable[str] = (), without: Iterable[str] = ()) -> Iterator[None]:
+        """Have the solves select some terms and leave others, by name."""
+        outer = self._locks
+        self._locks = outer | dict.fromkeys(only, 1) | dict.fromkeys(without, 0)
+        try:
+            yield
+        finally:
+            self._locks = outer
+
+    def solve_for(
+        self,
+        purpose: str,
+        bounds: Bounds,
+        economy: float = 1.0,
+        pull: float = 0.0,
+        elastic: bool = False,
+        start: Any = None,
+        mode: Mapping[str, str] | None = None,
     ) -> None:
-        b = self.block
+        """Solve from the last solution for this purpose, or from ``start``.
+
+        With a ``mode``, only its equations hold, and the inputs must be pinned by ``bounds``.
+        """
+        b, process, kind = self.block, self.process, purpose.split(",")[0]
         for name, (lower, upper) in bounds.items():
-            self.restrict(name, lower, upper)
+            # An input in manual may read just outside its term.
+            loose = elastic and self.modes and lower == upper and not process.tags[name].discrete
+            give = process.mode_tolerance * max(process.scale(name), abs(lower)) if loose else 0.0
+            self.restrict(name, lower - give, upper + give)
         for name, room in b.room.items():
-            room._value = math.inf if purpose == "predict" else -self.back_off.get(name, 0.0)
+            room._value = math.inf if kind == "predict" else -self.back_off.get(name, 0.0)
         b.economy._value, b.pull._value = economy / self.objective_scale, pull
         b.elastic._value = math.inf if elastic else 0.0
-        if purpose in self._starts:
-            self.restore(self._starts[purpose])
-        self.solve(beyond_zero=True)
+        self.backend  # noqa: B018  (notes the cold start, before anything is restored)
+        if (start := start or self._starts.get(purpose)) is not None:
+            self.restore(start)
+        if not self.modes:
+            self.solve(beyond_zero=True)
+        elif mode is None:
+            self._search(kind if kind in ("predict", "nearest") else "optimum", elastic)
+        else:
+            self._solve_in(mode, bounds)
         self._starts[purpose] = self.save()
+
+    _solve_for = solve_for
+
+    def _search(self, kind: str, elastic: bool) -> None:
+        search: Any = self.backend
+        usual = kind == "optimum" and not (elastic and search.infeasible)
+        search.route = "optimum" if usual else "other"
+        for block in self.modes.steering:
+            block.enforced._value = float(kind in block.binds)
+        binaries = [(self.modes.terms[name].binary, on) for name, on in self._locks.items()]
+        for var, on in binaries:
+            if (var.fixed and var.value != on) or not var.lb <= on <= var.ub:
+                raise SolveError(f"'{var.parent_block().name}' cannot be switched")
+        kept = [(var._lb, var._ub) for var, _ in binaries]
+        try:
+            for var, on in binaries:
+                var.bounds = (on, on)
+            self.solve(beyond_zero=True)
+        finally:
+            for (var, _), pair in zip(binaries, kept, strict=True):
+                var.bounds = pair
+        self.mode = self.modes.read()
+
+    def _solve_in(self, mode: Mapping[str, str], bounds: Bounds) -> None:
+        self.backend.route = "mode"  # type: ignore[attr-defined]
+        for name, (number, _) in bounds.items():
+            self.components[name].set_value(self.process.tags[name].to_model(number), True)
+        self.modes.write(mode, free_only=True)
+        ours = self.process.modes
+        structure = self.process.by_mode.of(mode)
+        added = [row for term in ours.chosen(mode) for row in self.modes.terms[term.name].rows]
+        skipped = [
+            *map(self.find, structure.conditions + structure.ties),
+            *self.block.limit.values(),
+        ]
+        self._selection = (added, skipped, self.objective if structure.held else False)
+        self.solve(beyond_zero=True)
+        self.mode = self.term_check.completed(mode)
+
+    @cached_property
+    def term_check(self) -> TermCheck:
+        """The terms' conditions, as this problem has them."""
+        return TermCheck(self)
 
     def _keeping_limits(self, purpose: str, bounds: Bounds, economy: float, pull: float) -> None:
         """Solve within the limits or, if that cannot be done, as close to them as possible."""
+        if pull and self._strained and not self.modes:
+            # To prove infeasibility is slow, and against a distance the slacks' weight is exact.
+            with suppress(SolveError):
+                self.solve_for(f"{purpose}, elastic", bounds, economy, pull, elastic=True)
+                if any(slack.value > TOLERANCE for slack in self.block.slack.values()):
+                    return
+        with suppress(SolveError):
+            self.solve_for(purpose, bounds, economy, pull)
+            return
+        self._strained |= bool(pull)
         try:
-            self._solve_for(purpose, bounds, economy, pull)
+            self.solve_for(f"{purpose}, elastic", bounds, economy, pull, elastic=True)
         except SolveError:
-            try:
-                self._solve_for(f"{purpose}, elastic", bounds, economy, pull, elastic=True)
-            except SolveError:
-                self._starts.clear()
-                self.start_cold()
-                self._solve_for(f"{purpose}, elastic", bounds, economy, pull, elastic=True)
+            self._starts.clear()
+            self.start_cold()
+            self.solve_for(f"{purpose}, elastic", bounds, economy, pull, elastic=True)
 
     def optimum(self, bounds: Bounds | None = None, *, elastic: bool = False) -> Solution:
         """Return the best steady state within ``bounds``, which default to the inputs' own.
@@ -211,7 +332,7 @@ class Optimization(Problem):
             self._keeping_limits("optimum", bounds, 1.0, 0.0)
         else:
             self._starts.pop("optimum", None)
-            self._solve_for("optimum", bounds, 1.0)
+            self.solve_for("optimum", bounds, 1.0)
         rows = [*self.block.limit.values(), *(self.components[name] for name in inputs)]
         factor = self.sense * self.objective_scale
         found = [factor * price + 0.0 for price in self.backend.prices(rows)]
@@ -221,7 +342,7 @@ class Optimization(Problem):
             prices[f"{name}.lower"] = prices[f"{name}.upper"] = price
         if self.block.elastic.value and any(s.value > TOLERANCE for s in self.block.slack.values()):
             prices = {}  # they would be those of the slacks' weight
-        return self._within(self.solution(prices), bounds)
+        return self._within(self.solution(prices), bounds, remember=True)
 
     def nearest(self, point: Mapping[str, float], bounds: Bounds) -> Solution | None:
         """Return the state within ``bounds`` that best keeps the limits, nearest to ``point``.
@@ -232,27 +353,62 @@ class Optimization(Problem):
             return None
         for name, number in point.items():
             self.block.point[name]._value = number
-        self._keeping_limits("nearest", bounds, 1e-7 if self.process.structure.held else 0.0, 1.0)
-        solution = self.solution()
-        if self.distance(solution.inputs, point) <= 10 * TOLERANCE:
-            solution.inputs.update(point)
+        self._keeping_limits("nearest", bounds, 1e-7 if self.process.by_mode.settles else 0.0, 1.0)
+        solution, scale = self.solution(), self.process.scale
+        found = solution.inputs
+        close = {u: x for u, x in point.items() if abs(x - found[u]) <= 10 * TOLERANCE * scale(u)}
+        if self.modes and close:  # round-off may go, but not at the price of leaving a term
+            terms = self.modes.chosen(solution.mode)
+            with suppress(SolveError):
+                if (self.term_check.at(found | close, solution.mode, terms) <= 1e-9).all():
+                    found.update(close)
+        elif len(close) == len(point):
+            found.update(point)
         return self._within(solution, bounds)
 
-    def predict(self, inputs: Mapping[str, float]) -> Solution:
-        """Return the steady state at ``inputs``, with the corrections and without the limits."""
+    def predict(
+        self, inputs: Mapping[str, float], mode: Mapping[str, str] | None = None
+    ) -> Solution:
+        """Return the steady state at ``inputs``, with the corrections and without the limits.
+
+        Without a ``mode``, it is that in which these inputs were lately read or found, or else the
+        best that they fit.
+        """
         bounds = {name: (inputs[name], inputs[name]) for name in self.process.inputs}
-        self._solve_for("predict", bounds, 1.0)
+        if not self.process.modes:
+            mode = (mode or {}) if self.modes else None
+        elif mode is None:
+            mode = self._known.get(tuple(inputs[name] for name in bounds))
+        self.solve_for("predict" if mode is None else "predict, in a mode", bounds, mode=mode)
         return self._within(self.solution(), bounds)
+
+    def mode_at(self, inputs: Mapping[str, float]) -> Mode:
+        """Return the mode that ``predict`` takes at some inputs, without a solve if it is known."""
+        if not self.modes.disjunctions and not self.modes.integers:
+            return {}
+        known = self._known.get(tuple(inputs[name] for name in self.process.inputs))
+        return self.predict(inputs).mode if known is None else known
+
+    def remember(self, inputs: Mapping[str, float], mode: Mapping[str, str]) -> None:
+        """Note the mode that goes with some inputs, for ``predict``."""
+        key = tuple(inputs[name] for name in self.process.inputs)
+        self._known.pop(key, None)
+        self._known[key] = dict(mode)
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
 
     def distance(self, a: Mapping[str, float], b: Mapping[str, float]) -> float:
         """The largest difference between two sets of inputs, as a share of the input's range."""
         process = self.process
         return max((abs(a[u] - b[u]) / process.scale(u) for u in process.inputs), default=0.0)
 
-    @staticmethod
-    def _within(solution: Solution, bounds: Bounds) -> Solution:
+    def _within(self, solution: Solution, bounds: Bounds, remember: bool = False) -> Solution:
         for name, (lower, upper) in bounds.items():
-            solution.inputs[name] = min(max(solution.inputs[name], lower), upper)
+            number = solution.inputs[name]
+            number = float(round(number)) if self.process.inputs[name].discrete else number
+            solution.inputs[name] = min(max(number, lower), upper)
+        if remember and self.modes:
+            self.remember(solution.inputs, solution.mode)
         return solution
 
 

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnyIndex
-from pyomo.core import Block, ComponentUID, Expression, Reals, Suffix, Var
+from pyomo.core import Block, ComponentUID, Constraint, Expression, Reals, Suffix, Var
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_rto.errors import ModelError, SolveError
-from pyomo_rto.process.backends import Backend, backend_for
+from pyomo_rto.process.backends import Backend, backend_for, mode_backend
 from pyomo_rto.process.expressions import substitute
 from pyomo_rto.process.limits import Side, lift, sides_of
+from pyomo_rto.process.modes import Mode, Modes
 from pyomo_rto.process.solution import Limit, Solution
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers.translate import values_of
@@ -33,7 +34,8 @@ class Problem:
     """A clone of ``process.model`` with every tagged value fixed and the limits lifted.
 
     Simulation, optimisation and estimation each own one, so that none disturbs the compiled
-    form or the warm start of another.
+    form or the warm start of another. On a disjunctive process, a problem is the NLP of one mode:
+    the selected terms' equations hold, and their conditions are not kept.
 
     Parameters
     ----------
@@ -56,6 +58,8 @@ class Problem:
         Bounds that stand in for those that a tag was declared with.
     objective
         The model's Objective, deactivated, or None.
+    mode, structure
+        The mode that the problem is in, and the ``Structure`` of ``process.model`` in that mode.
     """
 
     def __init__(self, process: Process, free: Iterable[str] = ()) -> None:
@@ -74,6 +78,11 @@ class Problem:
         self._guards: list[Side] = []
         self._guarded = True
         self.sides: list[Side] = []
+        self.mode: Mode = {}
+        self.structure = process.structure
+        self._pinned: list[Any] = []
+        self._selection: tuple[Any, ...] = ([], [])
+        self.back_off: dict[str, float] = {}
         self.declared: dict[str, tuple[float, float]] = {}
 
         self.block.measured = Expression(list(process.measurements))
@@ -105,7 +114,7 @@ class Problem:
             for side in list(sides_of(source, self._name(source))):
                 self.sides.append(side)
                 self.excess[side.name] = side.excess
-                if side.keeps_sign:
+                if side.keeps_sign and side.source.name not in self.process.deciding:
                     self._guards.append(side)
                 else:
                     lift(side)
@@ -131,7 +140,7 @@ class Problem:
             swaps = {key: self.block.freed[name] for key, (name, _) in params.items()}
             substitute(self.model, swaps)
             self.components = {n: swaps.get(id(c), c) for n, c in self.components.items()}
-        self.set({})
+        self.assign({})
         for name in names:
             var, tag = self.components[name], self.process.tags[name]
             var.unfix()
@@ -166,8 +175,64 @@ class Problem:
             self.block.measured[name] if tag.role == "measurement" else self.components[name]
         )
 
-    def set(self, values: Mapping[str, float]) -> None:
-        """Give the fixed tags these values. Those left out take the values of ``process.model``."""
+    def tag_of(self, component: Any) -> str | None:
+        """Return the input, parameter or disturbance that a component of this model stands for."""
+        tags = (n for n in self.process.given if self.components[n] is component)
+        return next(tags, None) or next(
+            (n for n, c in self._sources.items() if c is component), None
+        )
+
+    @cached_property
+    def modes(self) -> Modes:
+        """The discrete choices of this model. They are read at first use, once it is complete."""
+        inputs = self.process.inputs
+        return Modes(self.model, ((self.components[n], n in inputs) for n in self.process.given))
+
+    def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
+        """Give the fixed tags these values. Those left out take the values of ``process.model``.
+
+        The mode defaults to that of ``process.within``, and else to the one that the values fit.
+        """
+        self.assign(values)
+        if self.process.modes:
+            mode = self.process.pinned if mode is None else mode
+            self.enter(self.process.locate(self.values) if mode is None else mode)
+
+    def enter(self, mode: Mapping[str, str]) -> None:
+        """Make this the problem of one mode."""
+        self.modes.write(mode)
+        if mode != self.mode or not self._selection[0]:
+            for var in self._pinned:
+                var.unfix()
+            self.mode, self.structure = dict(mode), self.process.by_mode.of(mode)
+            added = [row for term in self.modes.chosen(mode) for row in term.rows]
+            self._selection = (added, [self.find(row) for row in self.structure.conditions])
+
+    def constraints(self) -> list[Any]:
+        """Return the active constraints that hold in the present mode."""
+        added, skipped = self._selection[0], set(map(id, self._selection[1]))
+        rows = [*self.model.component_data_objects(Constraint, active=True), *added]
+        return [row for row in rows if row.active and id(row) not in skipped]
+
+    def hold_as(self, other: Problem) -> None:
+        """Fix the Vars that only inequalities hold at their values in another problem."""
+        held = [(self.find(var), other.find(var).value) for var in self.structure.held]
+        for var in self._pinned:
+            var.unfix()
+        self._pinned = [var for var, number in held if number is not None]
+        for var, number in held:
+            if number is not None:
+                var.fix(number, skip_validation=True)
+        holding = [self.find(row) for row in self.structure.holding]
+        if self.process.modes:
+            conditions = [self.find(row) for row in self.structure.conditions]
+            self._selection = (self._selection[0], conditions + holding)
+        else:
+            for row in holding:
+                row.deactivate()
+
+    def assign(self, values: Mapping[str, float]) -> None:
+        """Do what ``set`` does, and leave the mode alone."""
         process = self.process
         if self._nominal is not process.nominal:
             self._nominal = process.nominal
@@ -184,9 +249,15 @@ class Problem:
     @cached_property
     def backend(self) -> Backend:
         """The solver on this model. It is made at first use, once the model is complete."""
-        backend = backend_for(self.model, self.process.solver, self.process.solver_options)
+        backend = self._make_backend()
         self._cold = backend.save()
         return backend
+
+    def _make_backend(self) -> Backend:
+        process = self.process
+        if process.modes:
+            return mode_backend(self.model, self.modes, process.solver, process.solver_options)
+        return backend_for(self.model, process.solver, process.solver_options)
 
     def save(self) -> Any:
         """Return the last solution, as a start for later solves."""
@@ -210,6 +281,7 @@ class Problem:
         unphysical roots. It is lifted if that fails or, with ``beyond_zero``, if it binds.
         """
         backend = self.backend
+        backend.select(*self._selection)
         try:
             backend.solve()
         except SolveError:
@@ -273,7 +345,7 @@ class Problem:
         limits = {}
         for name, excess in excesses.items():
             near = TOLERANCE * scales[name]
-            active = abs(excess) <= near
+            active = abs(excess) <= near or abs(excess + self.back_off.get(name, 0.0)) <= near
             price = math.nan if prices is None else prices.get(name, math.nan) if active else 0.0
             limits[name] = Limit(excess, active, excess > near, price)
         given = {name: values[name] for name in self.values.keys() | self.free}
@@ -281,9 +353,11 @@ class Problem:
             inputs={name: values[name] for name in process.inputs},
             outputs={name: values[name] for name in process.measurements},
             objective=None if self.objective is None else numbers[-1],
+            mode=dict(self.mode),
             parameters={name: values[name] for name in process.parameters},
             disturbances={name: values[name] for name in process.disturbances},
             limits=limits,
+            remark=self.backend.remark,
             _loader=partial(_load, process, process.variables, values_of(self._copied), given),
         )
 

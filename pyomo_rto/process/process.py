@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
-from pyomo.core import Constraint, Expression, Objective, Param, Var
+from pyomo.core import Constraint, Expression, NonNegativeReals, Objective, Param, Reals, Var
 from pyomo.core.base.block import BlockData
 
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.errors import (
+    DataError,
+    ModelError,
+    RTOError,
+    SolveError,
+    fraction,
+    listed,
+    suggestion,
+)
 from pyomo_rto.process.backends import find_solver
-from pyomo_rto.process.expressions import EVERYWHERE
+from pyomo_rto.process.expressions import EVERYWHERE, variables
+from pyomo_rto.process.finder import ModeFinder
 from pyomo_rto.process.limits import aliases, limit_sources
+from pyomo_rto.process.mode_structure import ModeStructure
+from pyomo_rto.process.modes import Mode, Modes, NoTermError, drop_implied_bounds
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.problem import Problem
+from pyomo_rto.process.search import check_transformation, choose_solver
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.process.solution import Solution
-from pyomo_rto.process.structure import Structure
 from pyomo_rto.process.tags import belongs, declare, members, present_value
-from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
+from pyomo_rto.solvers.watch import Snapshot, StructureWatch
 
 __all__ = ["Process"]
 
@@ -43,9 +54,14 @@ class Process:
         the bounds of its measured Vars, are operating limits: ``optimize`` keeps them, and
         ``simulate`` reports them.
     solver : str or solver, optional
-        Any Pyomo solver. The default is ``"rto.ipopt"``.
+        Any Pyomo solver. The default is ``"rto.ipopt"``, or ``"rto.gdp"`` for a model with
+        disjunctions or discrete Vars.
     solver_options : mapping, optional
         Options for that solver.
+    transformation : str, optional
+        Such as ``"gdp.bigm"`` or ``"gdp.hull"``. It is applied to a fresh copy for each optimum.
+    mode_tolerance
+        By what share of its size a term's condition may be missed and still hold.
 
     Attributes
     ----------
@@ -78,6 +94,8 @@ class Process:
         physical: Iterable[Any] = (),
         solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
+        transformation: str | None = None,
+        mode_tolerance: float = 1e-5,
     ) -> None:
         if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
             raise ModelError(
@@ -85,7 +103,10 @@ class Process:
             )
         if model.parent_block() is not None:
             raise ModelError(f"'{model.name}' is a block of a model. Pass the whole model.")
-        self.solver = find_solver("rto.ipopt" if solver is None else solver)
+        self._solver = None if solver is None else find_solver(solver)
+        self.transformation = check_transformation(transformation)
+        self.mode_tolerance = fraction("mode_tolerance", mode_tolerance)
+        self.pinned: Mode | None = None
         self.solver_options = dict(solver_options or {})
         roles = {
             "input": inputs,
@@ -111,17 +132,27 @@ class Process:
 
     def _analyse(self) -> None:
         model = self.model
-        if getattr(self.solver, "name", None) == "rto.ipopt":
-            refuse_unknown_components(model)
+        drop_implied_bounds(model)
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) > 1:
             names = listed(f"'{objective.name}'" for objective in objectives)
             raise ModelError(f"There are several active objectives: {names}. Keep one active.")
         self.objective = objectives[0] if objectives else None
         self._find_given()
-        self.structure = Structure(model, (self.tags[name].component for name in self.given))
+        given = [self.tags[name].component for name in self.given]
+        self.modes = Modes(model, zip(given, (n in self.inputs for n in self.given), strict=True))
+        self.solver = choose_solver(model, self.modes, self._solver, self.transformation)
+        self.by_mode = ModeStructure(model, self.modes, given)
+        self.structure, self.discrete = self.by_mode.reference, self.by_mode.discrete
+        self.status = [y for y, tag in self.measurements.items() if self.by_mode.is_status(tag)]
+        rows = [row for rows in self.by_mode.conditions.values() for row in rows]
+        self.deciding = {var.name for row in rows for var in variables(row.expr)}
+        self._finder: ModeFinder | None = None
         measured = [tag.component for tag in self.measurements.values()]
         self.limits = limit_sources(self.structure, measured, self.physical)
+        for var in self.by_mode.in_terms(self.limits):
+            if var.domain is NonNegativeReals:  # a term's formula may dip below 0 at its edge
+                var.lower, var.domain = var.lower, Reals
         self.variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
         self.numbers = [var for var in self.variables if var.fixed] + [
             data
@@ -211,7 +242,7 @@ class Process:
         if self._determined:
             return
         needed = [tag.component for tag in self.measurements.values()]
-        self.structure.require_determined(
+        self.by_mode.require_determined(
             needed + ([] if self.objective is None else [self.objective])
         )
         if self.structure.held and self.objective is None:
@@ -220,6 +251,65 @@ class Process:
                 "there is no Objective to settle it."
             )
         self._determined = True
+
+    def determined(self) -> bool:
+        """Whether fixing the inputs determines the steady state."""
+        with suppress(ModelError):
+            self.require_determined()
+        return self._determined
+
+    def find_mode(self, readings: Mapping[str, Any] | None = None) -> Mode:
+        """Return the selected term of each disjunction, by name, at some readings by tag.
+
+        A status tag, or an indicator that is an input or a disturbance, selects its term. A
+        condition on a measured quantity is judged by its reading, and any other by the model. If
+        no term holds within ``mode_tolerance``, the nearest counts if noise can explain the miss.
+        Of several that hold, the one with the better objective counts, and then the earlier.
+
+        Raises
+        ------
+        DataError
+            If the readings fit no term.
+        """
+        self.refresh()
+        if not self.modes:
+            return {}
+        good = {}
+        for name, given in dict({} if readings is None else readings).items():
+            if name not in self.tags:
+                raise DataError(f"There is no tag {name!r}. {suggestion(name, self.tags)}")
+            with suppress(DataError):  # a bad reading says nothing
+                good[name] = self.tags[name].number(given)
+        values = {name: x for name, x in good.items() if self.owner.get(name) == name}
+        for name, x in good.items():  # a sensor stands in for a setpoint that was not read
+            if (owner := self.owner.get(name)) is not None and owner not in values:
+                values[owner] = self.tags[owner].from_model(self.tags[name].to_model(x))
+        self.require_values(values, inputs=self.determined())
+        return self.locate(values, {y: x for y, x in good.items() if y in self.measurements})
+
+    def locate(
+        self, values: Mapping[str, float], readings: Mapping[str, float] | None = None
+    ) -> Mode:
+        """Do what ``find_mode`` does, with the given values and the sensors' readings checked."""
+        self._finder = self._finder or ModeFinder(self)
+        return self._finder.locate(values, readings or {})
+
+    @contextmanager
+    def within(self, mode: Mapping[str, str]) -> Iterator[None]:
+        """Keep every simulation and fit in one mode, whatever the values that they are given."""
+        outer, self.pinned = self.pinned, self.modes.check(mode)
+        try:
+            yield
+        finally:
+            self.pinned = outer
+
+    def idle(self, mode: Mapping[str, str]) -> set[str]:
+        """Return the parameters that only terms outside a mode use."""
+        if not self.modes:
+            return set()
+        return {
+            k for k, tag in self.parameters.items() if self.by_mode.is_idle(tag.component, mode)
+        }
 
     def problem(self, kind: Callable[[Process], _P], prime: Callable[[_P], object]) -> _P:
         """Return this process's own problem of some kind, at the same start on every call.
@@ -234,7 +324,7 @@ class Process:
         if nominal is not self.nominal:
             start = problem.save()
             with suppress(RTOError):
-                problem.set({})
+                problem.assign({})
                 prime(problem)
                 start = problem.save()
             self._problems[kind] = (problem, start, self.nominal)
@@ -247,10 +337,13 @@ class Process:
         simulation.settle(values)
         return simulation
 
-    def simulate(self, values: Mapping[str, Any] | None = None) -> Solution:
+    def simulate(
+        self, values: Mapping[str, Any] | None = None, *, mode: Mapping[str, str] | None = None
+    ) -> Solution:
         """Return the steady state at the given inputs, disturbances and parameters.
 
-        Tags that are left out keep the model's values. Limits are reported, not kept.
+        Tags that are left out keep the model's values. Limits are reported, not kept. The mode is
+        the one that the values fit, unless ``mode`` gives one; its conditions are then not checked.
 
         Raises
         ------
@@ -259,7 +352,12 @@ class Process:
         SolveError
             If no steady state is found.
         """
-        return self.simulation(self.check_values(values)).solution()
+        given = self.check_values(values)
+        try:
+            with nullcontext() if mode is None else self.within(mode):
+                return self.simulation(given).solution()
+        except NoTermError as error:
+            raise NoTermError(f"No steady state was found, because {error}.") from None
 
     def optimize(self, values: Mapping[str, Any] | None = None) -> Solution:
         """Return the best steady state within the limits.

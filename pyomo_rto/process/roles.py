@@ -15,7 +15,8 @@ class Input:
     Parameters
     ----------
     component
-        A fixed or free Var, or a mutable Param. An indexed one gives a tag for each member.
+        A fixed or free Var, a mutable Param or a term's ``indicator_var``. An indexed one gives a
+        tag for each member.
     bounds
         Lower and upper bound, either of which may be None. The Var's own bounds hold as well.
     max_step
@@ -42,7 +43,8 @@ class Measurement:
     Parameters
     ----------
     component
-        A Var, an expression or the Objective. An indexed one gives a tag for each member.
+        A Var, an expression or the Objective. An indexed one gives a tag for each member. A term's
+        ``indicator_var``, or a binary, makes this a status tag.
     std
         The standard deviation of a reading.
     relative_std
@@ -51,6 +53,10 @@ class Measurement:
         Hold a cycle that has no good reading from this sensor.
     equation
         An equality Constraint that takes this sensor's correction, so that it reaches the balances.
+        If each term of a disjunction has its own, give a list of them.
+    depends_on
+        The inputs' tags that the model's error depends on, if not all. A mapping such as
+        ``{"F1": 1, "F2": -1}`` in their place is a weighted sum.
     units
         The tag's units, if they are not the component's.
     """
@@ -61,6 +67,7 @@ class Measurement:
     relative_std: float | None = None
     required: bool = False
     equation: Any = None
+    depends_on: Any = None
     units: Any = None
 
 

@@ -28,19 +28,19 @@ class Simulation(Problem):
     def __init__(self, process: Process, free: Iterable[str] = ()) -> None:
         process.require_determined()
         super().__init__(process, free)
-        if process.structure.held:
+        if process.by_mode.settles:
             self.objective.activate()
         self._reached: dict[str, float] | None = None
 
-    def run(self, values: Mapping[str, float]) -> Solution:
+    def run(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> Solution:
         """Return the steady state at ``values``, by tag. Raise ``SolveError`` if none is found."""
-        self.settle(values)
+        self.settle(values, mode)
         return self.solution()
 
-    def settle(self, values: Mapping[str, float]) -> None:
+    def settle(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
         """Do what ``run`` does, and leave the result on the model."""
         self.process.require_values(values, inputs=True)
-        self.set(values)
+        self.set(values, mode)
         goal, start = self.values, self.save()
         try:
             self.solve()
@@ -51,19 +51,26 @@ class Simulation(Problem):
                 raise SolveError(f"No steady state was found at {where}: {error}.") from None
         self._reached = goal
 
+    def enter(self, mode: Mapping[str, str]) -> None:
+        """Make this the problem of one mode, with the objective only if it has a Var to settle."""
+        super().enter(mode)
+        settling = self.structure.held and self.objective is not None
+        self._selection = (*self._selection[:2], self.objective if settling else False)
+
     def _creep(self, goal: dict[str, float]) -> bool:
         """Approach a point that one solve could not reach: in stages, or else from cold."""
         origin = self._reached or self.process.nominal
         if origin != goal:
             with suppress(SolveError):
                 for share in np.linspace(0, 1, _STAGES + 1)[1:-1].tolist():
-                    self.set({k: x + (1 - share) * (origin.get(k, x) - x) for k, x in goal.items()})
+                    stage = {k: x + (1 - share) * (origin.get(k, x) - x) for k, x in goal.items()}
+                    self.set(stage, self.mode)
                     self.solve()
-                self.set(goal)
+                self.set(goal, self.mode)
                 self.solve()
                 return True
         if self._reached is not None:
-            self.set(goal)
+            self.set(goal, self.mode)
             self.start_cold()
             with suppress(SolveError):
                 self.solve()
@@ -96,9 +103,9 @@ class Simulation(Problem):
         for j, name in enumerate(self.process.owner[name] for name in wrt):
             step = _DIFFERENCE * self.process.scale(name)
             for sign in (1, -1):
-                self.settle({**values, name: values[name] + sign * step})
+                self.settle({**values, name: values[name] + sign * step}, self.mode)
                 slopes[:, j] += sign * self.report.values() / (2 * step)
-        self.set(values)
+        self.set(values, self.mode)
         self.restore(start)
         return slopes
 

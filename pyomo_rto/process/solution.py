@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -46,6 +47,8 @@ class Solution:
     limits : dict
         A ``Limit`` for each operating limit, by name. A two-sided constraint ``c`` and the bounds
         of a measured Var or an input ``x`` appear as ``c.lower``, ``x.upper`` and so on.
+    remark : str
+        Why this may not be the optimum, such as a time limit with its gap. It is usually empty.
     """
 
     inputs: dict[str, float]
@@ -55,6 +58,7 @@ class Solution:
     parameters: dict[str, float] = field(default_factory=dict)
     disturbances: dict[str, float] = field(default_factory=dict)
     limits: dict[str, Limit] = field(default_factory=dict)
+    remark: str = ""
     _loader: Callable[[Any], None] | None = None
 
     @property
@@ -89,6 +93,14 @@ class Solution:
         }
         rows = [(name, kind, x) for kind, group in groups.items() for name, x in group.items()]
         return pd.DataFrame(rows, columns=["name", "kind", "value"]).set_index("name")
+
+    def _repr_html_(self) -> str:
+        lines = [] if self.objective is None else [f"objective: {self.objective:.7g}"]
+        lines += [f"{name}: {term}" for name, term in self.mode.items()]
+        text = "<br>".join(map(html.escape, filter(None, [*lines, self.remark])))
+        return f"<p>{text}</p>" + str(
+            self.to_frame().to_html(float_format="{:.6g}".format, border=0)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_loader": None}  # which holds a model, and those do not pickle

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,11 @@ class Structure:
         The model. Terms of disjunctions are not looked into.
     given
         Vars that count as known although they may be free, such as the inputs.
+    terms, discrete, termed
+        For a disjunctive model: the constraints of the selected terms, the Vars that a mode
+        decides, and the Vars that any term uses.
+    cache
+        Remembers each constraint's Vars from one mode to the next.
 
     Attributes
     ----------
@@ -38,36 +43,87 @@ class Structure:
         Vars that only inequalities hold, such as a fee. The objective settles them.
     holding : list
         Those inequalities.
+    conditions : list
+        What says whether the mode holds: the constraints of its terms, and those on discrete Vars,
+        that determine no Var. They are in no other list.
     """
 
-    def __init__(self, model: Any, given: Iterable[Any]) -> None:
-        self._given = {id(var) for var in given}
+    def __init__(
+        self,
+        model: Any,
+        given: Iterable[Any],
+        *,
+        terms: Sequence[Any] = (),
+        discrete: Sequence[Any] = (),
+        termed: Iterable[Any] = (),
+        cache: dict[int, list[Any]] | None = None,
+    ) -> None:
+        self._given = {id(var) for var in (*given, *discrete)}
+        self._termed = {id(var): var for var in termed}
+        self._inner = set(map(id, terms))
         self.equations: list[Any] = []
         self.inequalities: list[Any] = []
         self.ties: list[Any] = []
         self._uses: dict[int, list[Any]] = {}
-        for constraint in model.component_data_objects(Constraint, active=True):
-            self._uses[id(constraint)] = used = self.unknowns(constraint.expr)
+        cache, switches = {} if cache is None else cache, set(map(id, discrete))
+        deciding = set(self._inner)
+        for constraint in (*model.component_data_objects(Constraint, active=True), *terms):
+            if id(constraint) not in cache:
+                cache[id(constraint)] = variables(constraint.expr)
+            if switches and not switches.isdisjoint(map(id, cache[id(constraint)])):
+                deciding.add(id(constraint))
+            self._uses[id(constraint)] = used = [
+                v for v in cache[id(constraint)] if not v.fixed and id(v) not in self._given
+            ]
             if not constraint.equality:
                 self.inequalities.append(constraint)
             else:
                 (self.equations if used else self.ties).append(constraint)
+        self.conditions = self._drop_surplus(deciding)
         self.held, self.holding = self._find_held()
         self._given |= {id(var) for var in self.held}
-        rows = self.equations + self.inequalities
-        found = {id(var): var for row in rows for var in self._uses[id(row)]}
-        self.states = [var for key, var in found.items() if key not in self._given]
+        deciding -= set(map(id, self.holding))
+        self.conditions += [r for r in self.inequalities + self.ties if id(r) in deciding]
+        self.states, self._incidence = self._incidence_of(self.equations, self.inequalities)
         self._column = {id(var): j for j, var in enumerate(self.states)}
+        self._match = csgraph.maximum_bipartite_matching(self._incidence, perm_type="column")
+        deciding |= self._inner
+        self.inequalities = [row for row in self.inequalities if id(row) not in deciding]
+        self.ties = [row for row in self.ties if id(row) not in deciding]
+
+    def _incidence_of(self, equations: list[Any], others: list[Any]) -> tuple[list[Any], Any]:
+        """Return the states of some rows, and where they appear in the equations among those."""
+        found = {id(var): var for row in equations + others for var in self._uses[id(row)]}
+        states = [var for key, var in found.items() if key not in self._given]
+        column = {id(var): j for j, var in enumerate(states)}
         pairs = [
-            (i, self._column[id(var)])
-            for i, equation in enumerate(self.equations)
+            (i, column[id(var)])
+            for i, equation in enumerate(equations)
             for var in self._uses[id(equation)]
-            if id(var) in self._column
+            if id(var) in column
         ]
         places = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
-        shape = (len(self.equations), len(self.states))
-        self._incidence = sparse.csr_matrix((np.ones(len(pairs)), tuple(places)), shape=shape)
-        self._match = csgraph.maximum_bipartite_matching(self._incidence, perm_type="column")
+        shape = (len(equations), len(states))
+        return states, sparse.csr_matrix((np.ones(len(pairs)), tuple(places)), shape=shape)
+
+    def _drop_surplus(self, deciding: set[int]) -> list[Any]:
+        """Take out and return a mode's equations that are one too many, such as ``flow == 0``."""
+        if not deciding or not self.equations:
+            return []
+        incidence, rows = self._incidence_of(self.equations, [])[1], self.equations
+
+        def rank(kept: Any) -> int:
+            return int((csgraph.maximum_bipartite_matching(incidence[kept]) >= 0).sum())
+
+        kept = np.ones(len(rows), dtype=bool)
+        full = rank(kept)
+        candidates = [i for i, row in enumerate(rows) if id(row) in deciding]
+        for i in sorted(candidates, key=lambda i: len(self._uses[id(rows[i])])):
+            if kept.sum() > full:
+                kept[i] = False
+                kept[i] = rank(kept) < full
+        self.equations = [row for row, keep in zip(rows, kept, strict=True) if keep]
+        return [row for row, keep in zip(rows, kept, strict=True) if not keep]
 
     def unknowns(self, expression: Any) -> list[Any]:
         """Return the Vars of an expression that are neither fixed nor given."""
@@ -90,7 +146,10 @@ class Structure:
             lone = [var for var in used if homes[id(var)] == {i}]
             if lone:
                 sides = {id(side) for side in equation.expr.args}
-                defined.add(id(min(lone, key=lambda v: (id(v) in bounded, id(v) not in sides))))
+                ranks = [
+                    (id(v) in bounded, id(v) not in sides, id(v) in self._termed) for v in lone
+                ]
+                defined.add(id(lone[ranks.index(min(ranks))]))
                 for var in used:
                     homes[id(var)].discard(i)
                     if len(homes[id(var)]) == 1:
@@ -101,10 +160,16 @@ class Structure:
             for var in self._uses[id(inequality)]
             if not homes[id(var)] and id(var) not in defined
         }
-        held = []
+        held = [  # such as a fee that another term sets, and that this mode leaves to its bound
+            var
+            for key, var in self._termed.items()
+            if not (var.fixed or key in self._given or key in defined or key in loose or homes[key])
+            and (var.lower is not None or var.upper is not None)
+        ]
         holding: dict[int, Any] = {}
         for key, var in loose.items():
-            sides = {_side(row, var) for row in bounded[key] if _couples(row, var)}
+            coupling = [r for r in bounded[key] if id(r) in self._inner or _couples(r, var)]
+            sides = {_side(row, var) for row in coupling}
             if sides:
                 held.append(var)
                 holding |= {id(r): r for r in bounded[key] if 0 in sides or _side(r, var) in sides}
@@ -116,7 +181,7 @@ class Structure:
             id(var): var
             for expression in also
             for var in self.unknowns(expression)
-            if id(var) not in self._column
+            if id(var) not in self._column and id(var) not in self._termed
         }
         rows, columns = self._incidence.shape
         if rows == columns == np.count_nonzero(self._match >= 0) and not stray:
@@ -153,6 +218,32 @@ class Structure:
         labels = csgraph.connected_components(square, connection="strong")[1]
         alone = matched[np.bincount(labels)[labels] == 1]
         return [(self.equations[i], self.states[self._match[i]]) for i in alone]
+
+    @cached_property
+    def giving(self) -> dict[int, list[Any]]:
+        """The equation that is matched to each state, or the rows that hold it, by ``id``."""
+        pairs = zip(self.equations, self._match.tolist(), strict=True)
+        found = {id(self.states[j]): [equation] for equation, j in pairs if j >= 0}
+        for var in self.held:
+            found[id(var)] = [r for r in self.holding if any(v is var for v in self._uses[id(r)])]
+        return found
+
+    def definition_of(self, var: Any) -> Any:
+        """Return the equation that gives a state all by itself, or None."""
+        return next((equation for equation, state in self._definitions if state is var), None)
+
+    def upstream(self, expression: Any, stop: Container[int]) -> list[Any]:
+        """Follow the equations back from a quantity, and return the rows met from ``stop``."""
+        found, seen, pending = [], set(), variables(expression)
+        while pending:
+            for row in self.giving.get(id(pending.pop()), ()):
+                if id(row) not in seen:
+                    seen.add(id(row))
+                    if id(row) in stop:
+                        found.append(row)
+                    else:
+                        pending += self._uses[id(row)]
+        return found
 
     def defined_from(self, sources: Sequence[Any]) -> list[tuple[Any, Any]]:
         """Return each (equation, Var) that follows from some Vars or expressions, one at a time."""

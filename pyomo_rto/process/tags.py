@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from pyomo.core import Constraint, Param, value
 
-from pyomo_rto.errors import DataError, ModelError
+from pyomo_rto.errors import DataError, ModelError, suggestion
 from pyomo_rto.process.expressions import leaves
+from pyomo_rto.process.modes import enclosing_term
 from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
 from pyomo_rto.process.units import Conversion
 
@@ -35,9 +37,16 @@ class Tag:
     relative_std: float = 0.0
     required: bool = False
     equation: Any = None
+    equations: tuple[Any, ...] = ()
+    depends_on: Any = None
     max_step: float = math.inf
     max_jump: float | None = None
     typical: float = 0.0
+
+    @property
+    def discrete(self) -> bool:
+        """Whether this is an indicator, a binary or an integer."""
+        return bool(self.component.is_variable_type() and not self.component.is_continuous())
 
     def to_model(self, number: float) -> float:
         """Convert from the tag's units to the model's."""
@@ -111,10 +120,40 @@ def declare(model: Any, roles: Mapping[str, Any], move: Callable[[Any], Any]) ->
                         f"'{tag.component.name}' is behind both '{owners[id(tag.component)]}' "
                         f"and '{name}'. Only a measurement may share a component."
                     )
+                equations = tuple(map(move, tag.equations))
                 tags[name] = replace(
-                    tag, component=move(tag.component), equation=move(tag.equation)
+                    tag,
+                    component=move(tag.component),
+                    equation=next(iter(equations), None),
+                    equations=equations,
                 )
-    return tags
+    inputs = [name for name, tag in tags.items() if tag.role == "input"]
+    return {name: _with_arguments(tag, inputs) for name, tag in tags.items()}
+
+
+def _with_arguments(tag: Tag, inputs: list[str]) -> Tag:
+    """Check ``depends_on``, and spell it out as a list of weights by input."""
+    given = tag.depends_on
+    if given is None:
+        return tag
+    arguments = []
+    for argument in given if isinstance(given, (list, tuple)) else [given]:
+        weights = {argument: 1.0} if isinstance(argument, str) else argument
+        if not isinstance(weights, Mapping):
+            raise ModelError(
+                f"The depends_on of '{tag.name}' takes inputs' tags, or mappings from tag to "
+                f"weight, not {argument}."
+            )
+        for name, weight in weights.items():
+            if name not in inputs:
+                raise ModelError(
+                    f"'{tag.name}' depends on {name!r}, which is no input. "
+                    f"{suggestion(name, inputs)}"
+                )
+            if not (isinstance(weight, Real) and math.isfinite(weight) and weight):
+                raise ModelError(f"In the depends_on of '{tag.name}', {weight!r} is no weight.")
+        arguments += [{name: float(x) for name, x in weights.items()}] * bool(weights)
+    return replace(tag, depends_on=arguments)
 
 
 def _a(role: str) -> str:
@@ -166,12 +205,19 @@ def _check(name: str, role: str, spec: Any, model: Any) -> Tag:
         raise ModelError(f"The {role} '{name}' must be {wanted}, not '{component}'.")
     named = [component] if hasattr(component, "parent_block") else leaves(component)
     equation = getattr(spec, "equation", None)
-    if equation is not None:
-        scalar = getattr(equation, "ctype", None) is Constraint and len(members(equation)) == 1
-        if not (scalar and members(equation)[0].equality):
+    listing = isinstance(equation, (list, tuple))
+    equations = []
+    for given in equation if listing else [] if equation is None else [equation]:  # type: ignore[union-attr]
+        scalar = getattr(given, "ctype", None) is Constraint and len(members(given)) == 1
+        if not (scalar and members(given)[0].equality):
             raise ModelError(f"The equation of '{name}' must be a single equality Constraint.")
-        equation = members(equation)[0]
-        named.append(equation)
+        equations.append(members(given)[0])
+    terms = [enclosing_term(row) for row in equations]
+    if len(terms) > 1 and len({id(term) for term in terms if term is not None}) < len(terms):
+        raise ModelError(
+            f"'{name}' may name several equations only if each is in a term of its own."
+        )
+    named += equations
     for part in named:
         if not belongs(part, model):
             raise ModelError(
@@ -179,7 +225,14 @@ def _check(name: str, role: str, spec: Any, model: Any) -> Tag:
                 "Take it from the model that is passed to Process."
             )
     conversion = Conversion.between(name, spec.units, component)
-    tag = Tag(name, role, component, conversion, equation=equation)
+    tag = Tag(
+        name,
+        role,
+        component,
+        conversion,
+        equations=tuple(equations),
+        depends_on=getattr(spec, "depends_on", None),
+    )
     return _with_numbers(tag, spec)
 
 

@@ -1,0 +1,262 @@
+"""Solve a disjunctive model over all of its modes: by ``rto.gdp``, or by another solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from pyomo.common.log import LoggingIntercept
+from pyomo.core import Constraint, LogicalConstraint, TransformationFactory, Var
+from pyomo.gdp import Disjunct, Disjunction
+from pyomo.opt import SolverFactory, TerminationCondition
+
+from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.process.backends import Backend, CompiledBackend, compilable, mode_backend
+from pyomo_rto.process.expressions import EVERYWHERE
+from pyomo_rto.process.modes import Modes
+from pyomo_rto.process.transformed import snapshot, transform
+from pyomo_rto.solvers import Sensitivity
+from pyomo_rto.solvers.gdp import CompiledGDP
+from pyomo_rto.solvers.watch import refuse_unknown_components
+
+if TYPE_CHECKING:
+    from pyomo_rto.process.process import Process
+
+_Ending = TerminationCondition
+_SOLVED = (_Ending.optimal, _Ending.locallyOptimal, _Ending.globallyOptimal)
+_STOPPED = (_Ending.maxTimeLimit, _Ending.maxIterations, _Ending.maxEvaluations, _Ending.feasible)
+_EXACT = {"gap": 1e-8, "absolute_gap": 1e-9}
+
+
+class NativeSearch(CompiledBackend):
+    """Solves one model with ``rto.gdp``.
+
+    Attributes
+    ----------
+    gap, remark
+        How far the last answer may be from the best, and what is worth saying about that.
+    """
+
+    def _compile(self) -> Any:
+        return CompiledGDP.of(self.model)
+
+    def check(self) -> None:
+        """Compile now, and raise for a model that cannot be compiled."""
+        self.compiled.check()
+
+    def solve(self) -> None:
+        """Solve and load the best solution found, or raise ``SolveError`` and load nothing."""
+        answer = self.compiled.solve(self.options)
+        if not answer.found:
+            raise SolveError(answer.message)
+        self.gap, self.remark = answer.gap, "" if answer.ok else answer.message
+
+
+class OtherSearch(Backend):
+    """Solves a fresh copy of one model each time, so that no M and no hull is ever stale."""
+
+    def __init__(
+        self, model: Any, solver: Any, options: Mapping[str, Any], transformation: str | None
+    ) -> None:
+        super().__init__(model, solver, options)
+        self.transformation, self.infeasible = transformation, False
+
+    def _ask_for_prices(self) -> None:
+        """They come from the NLP of the chosen mode."""
+
+    def _copy(self) -> tuple[Any, list[Any]]:
+        copy, variables = snapshot(self.model, self._variables)
+        if self.transformation is not None:
+            transform(copy, self.transformation)
+        return copy, variables
+
+    def solve(self) -> None:
+        """Solve and load the best solution found, or raise ``SolveError`` and load nothing."""
+        self.infeasible = True
+        copy, variables = self._copy()
+        self.infeasible = False
+        try:
+            with LoggingIntercept(module="pyomo"):
+                ending = self._run(copy)
+        except RTOError:
+            raise
+        except Exception as error:  # each solver and writer has its own kinds
+            raise SolveError(f"the solver failed: {error}") from error
+        if ending not in _SOLVED + _STOPPED:
+            self.infeasible = "infeasible" in str(ending).lower()
+            raise SolveError(f"the solver ended with '{ending}'")
+        self.remark = f"the solver stopped early, with '{ending}'" if ending in _STOPPED else ""
+        pairs = [
+            (a, b.value) for a, b in zip(self._variables, variables, strict=True) if not a.fixed
+        ]
+        split = [
+            v.name for v, x in pairs if x and not v.is_continuous() and abs(x - round(x)) > 1e-3
+        ]
+        if split:
+            raise ModelError(
+                f"The solver left {listed(map(repr, split), 3)} between whole numbers, so it "
+                "cannot take discrete Vars. Use one that can, or leave solver= out."
+            )
+        for var, x in pairs:
+            whole = x is not None and not var.is_continuous()
+            var.set_value(round(x) if whole else x, skip_validation=True)
+
+    def _run(self, copy: Any) -> Any:
+        if is_gdpopt(self.solver):
+            ours = dict.fromkeys(("mip_solver", "minlp_solver", "local_minlp_solver"), "rto.gdp")
+            fresh = type(
+                self.solver
+            )()  # a used one would return its last answer, if that is better
+            given = {
+                x.name(): x.value()
+                for x in getattr(self.solver, "config", fresh.CONFIG).user_values()
+            }
+            results = fresh.solve(
+                copy, **(ours | {"nlp_solver": "rto.ipopt"} | given | self.options)
+            )
+            return results.solver.termination_condition
+        options = {"options": self.options} if self.options else {}
+        results = self.solver.solve(copy, load_solutions=False, **options)
+        ending = results.solver.termination_condition
+        if len(results.solution) and ending in _SOLVED + _STOPPED:
+            copy.solutions.load_from(results)
+        elif ending in _STOPPED:
+            raise SolveError(f"the solver ended with '{ending}' before it found a solution")
+        return ending
+
+
+def is_gdpopt(solver: Any) -> bool:
+    """Whether a solver is one of GDPopt's, which take a model's disjunctions as they are."""
+    return type(solver).__module__.startswith("pyomo.contrib.gdpopt")
+
+
+def _is_ours(solver: Any) -> bool:
+    return getattr(solver, "name", None) in ("rto.gdp", "rto.ipopt")
+
+
+def check_transformation(name: Any) -> str | None:
+    """Return the name of one of Pyomo's transformations of disjunctions, or None, or raise."""
+    known = [n for n in TransformationFactory if n.startswith("gdp.")]
+    if name is not None and name not in known:
+        raise ModelError(f"There is no transformation {name!r}. {suggestion(name, known)}")
+    return name  # type: ignore[no-any-return]
+
+
+def choose_solver(model: Any, modes: Modes, solver: Any, transformation: str | None) -> Any:
+    """Return the user's solver, or else the default for a model, and raise if it cannot take it."""
+    solver = SolverFactory("rto.gdp" if modes else "rto.ipopt") if solver is None else solver
+    name = getattr(solver, "name", type(solver).__name__)
+    if modes and str(name).lower() in ("rto.ipopt", "ipopt", "ipopt_v2", "cyipopt"):
+        first = next(iter(modes.disjunctions or modes.integers), "its blocks")
+        raise ModelError(
+            f"'{name}' cannot make a discrete choice, such as that of '{first}'. Leave solver= "
+            "out to use 'rto.gdp', or fix the choice."
+        )
+    if _is_ours(solver):
+        refuse_unknown_components(model, (Disjunct, Disjunction, LogicalConstraint))
+    return solver
+
+
+def _native(model: Any, process: Process, options: Mapping[str, Any]) -> NativeSearch:
+    given = {**process.solver.options, **process.solver_options} if _is_ours(process.solver) else {}
+    return NativeSearch(model, SolverFactory("rto.gdp"), {**given, **options})
+
+
+def _other(model: Any, process: Process) -> OtherSearch:
+    solver, transformation = process.solver, process.transformation
+    if getattr(solver, "name", None) == "rto.ipopt":  # only the loop's blocks are disjunctive
+        solver = SolverFactory("rto.gdp")
+    if transformation is None and not is_gdpopt(solver):
+        transformation = "gdp.bigm"
+    return OtherSearch(model, solver, process.solver_options, transformation)
+
+
+def exact_search(model: Any, process: Process) -> Backend:
+    """Return a backend that tells close calls apart. It is ``rto.gdp`` wherever that can run."""
+    return _native(model, process, _EXACT) if compilable(model) else _other(model, process)
+
+
+class Search(Backend):
+    """The solves of a disjunctive optimisation, which may take three routes.
+
+    The economic optimum goes to the process's solver, and the other searches to ``rto.gdp``. The
+    NLP of one mode serves predictions, and gives another solver's answer its digits and prices.
+
+    Attributes
+    ----------
+    route : {"optimum", "other", "mode"}
+        Where the next solve goes.
+    """
+
+    def __init__(self, model: Any, modes: Modes, process: Process) -> None:
+        self.model, self.modes, self.route = model, modes, "optimum"
+        self._variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
+        self._mode = mode_backend(model, modes, process.solver, process.solver_options)
+        self._spare = exact_search(model, process)
+        chosen = process.transformation or (process.modes and not _is_ours(process.solver))
+        plain = _other(model, process) if chosen or not compilable(model) else None
+        self._main = plain or _native(model, process, {})
+        self._last: Backend = self._main
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether the process's solver last failed for want of a solution, and not otherwise."""
+        return bool(getattr(self._main, "infeasible", True))
+
+    def check(self) -> None:
+        """Raise for a model that the process's solver cannot take."""
+        self._spare.check()
+
+    def select(self, added: Sequence[Any], skipped: Sequence[Any], objective: Any = None) -> None:
+        """Choose the constraints and the objective for the route of one mode."""
+        if self.route == "mode":
+            self._mode.select(added, skipped, objective)
+
+    def solve(self) -> None:
+        """Solve and load the solution, or raise ``SolveError`` and load nothing."""
+        backend = {"optimum": self._main, "other": self._spare, "mode": self._mode}[self.route]
+        backend.solve()
+        self._last, self.gap, self.remark = backend, backend.gap, backend.remark
+        if isinstance(backend, OtherSearch):
+            inner = (Constraint, True, False, EVERYWHERE)
+            rows = [r for r in self.model.component_data_objects(*inner) if _in_chosen_term(r)]
+            self._mode.select(rows, (), None)
+            with suppress(SolveError):  # the other solver's answer stands
+                self._mode.restore([var.value for var in self._variables])
+                self._mode.solve()
+                self._last = self._mode
+
+    def save(self) -> Any:
+        """Return the last solution, as a start for later solves."""
+        return self._last, self._last.save(), self.modes.read()
+
+    def restore(self, start: Any) -> None:
+        """Make a saved point the start of the next solve."""
+        self._last = start[0]
+        self._last.restore(start[1])
+        if start[2]:
+            self.modes.write(start[2], free_only=True)
+
+    def prices(self, components: Sequence[Any]) -> list[float]:
+        """The objective's change per unit rise of each bound, within the last solution's mode."""
+        return self._last.prices(components)
+
+    def evaluator(self, expressions: Sequence[Any]) -> Any:
+        """Return an object whose ``values()`` evaluates the expressions."""
+        return self._mode.evaluator(expressions)
+
+    def sensitivity(self) -> Sensitivity | None:
+        """Return the exact derivatives within the last solution's mode, if there are any."""
+        return self._last.sensitivity()
+
+
+def _in_chosen_term(row: Any) -> bool:
+    block, found = row.parent_block(), False
+    while block is not None:
+        if hasattr(block, "binary_indicator_var"):
+            if (block.binary_indicator_var.value or 0) < 0.5:
+                return False
+            found = True
+        block = block.parent_block()
+    return found

@@ -1,0 +1,71 @@
+"""Check terms' conditions on an optimisation problem, with whatever corrects them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_rto.process.conditions import evaluator_for, sizes_of
+from pyomo_rto.process.expressions import variables
+from pyomo_rto.process.limits import sides_of
+from pyomo_rto.process.modes import Mode, Term, selected
+
+if TYPE_CHECKING:
+    from pyomo_rto.process.optimization import Optimization
+
+
+class TermCheck:
+    """The conditions of each term, those of the loop's own blocks included."""
+
+    def __init__(self, optimizer: Optimization) -> None:
+        self._optimizer = optimizer
+        process = optimizer.process
+        inputs = {id(optimizer.components[name]) for name in process.inputs}
+        known = inputs | {id(optimizer.find(var)) for var in process.variables}
+        known |= {id(v) for e in optimizer.outputs.values() for v in variables(e)}
+        sides: list[Any] = []
+        self._places: dict[str, list[int]] = {}
+        self._direct: set[str] = set()
+        for name, term in optimizer.modes.terms.items():
+            if name in process.modes.terms:
+                rows = [optimizer.find(row) for row in process.by_mode.conditions[name]]
+            else:
+                rows = [r for r in term.rows if known.issuperset(map(id, variables(r.expr)))]
+            new = [side for row in rows for side in sides_of(row)]
+            self._places[name] = list(range(len(sides), len(sides) + len(new)))
+            sides += new
+            if all(v.fixed or id(v) in inputs for row in rows for v in variables(row.expr)):
+                self._direct.add(name)
+        self._sizes = sizes_of(sides)
+        self._evaluator = evaluator_for(optimizer.model, [side.excess for side in sides] + [0.0])
+
+    def excesses(self, terms: Iterable[Term]) -> np.ndarray:
+        """By what share of its size each condition of some terms is exceeded at present."""
+        places = [i for term in terms for i in self._places[term.name]]
+        return np.nan_to_num(self._evaluator.values()[places] / self._sizes[places], nan=1.0)  # type: ignore[no-any-return]
+
+    def at(
+        self, inputs: Mapping[str, float], mode: Mapping[str, str], terms: list[Term]
+    ) -> np.ndarray:
+        """Return ``excesses`` at some inputs, by the equations of a mode."""
+        optimizer = self._optimizer
+        if self._direct.issuperset(term.name for term in terms):
+            for name, x in inputs.items():
+                optimizer.components[name]._value = optimizer.process.tags[name].to_model(x)
+        else:
+            optimizer.solve_for(
+                "predict, on the way", {u: (x, x) for u, x in inputs.items()}, mode=mode
+            )
+        return self.excesses(terms)
+
+    def completed(self, mode: Mapping[str, str]) -> Mode:
+        """Return a mode with the terms that hold at present for the disjunctions it leaves out."""
+        found, near = dict(mode), self._optimizer.process.mode_tolerance
+        for name, terms in self._optimizer.modes.disjunctions.items():
+            for term in terms if name not in found else ():
+                reached = term.parent is None or term.parent.name in selected(found)
+                if reached and (self.excesses([term]) <= near).all():
+                    found.setdefault(name, term.name)
+        return found
