@@ -1,14 +1,19 @@
-"""The last word on a setpoint: bounds, step limits and operating limits."""
+"""The last word on a setpoint: bounds, step limits, operating limits and forbidden regions."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 
-from pyomo_rto.errors import DataError, listed
+from pyomo_rto.errors import DataError, SolveError, listed
 from pyomo_rto.process import Solution
+from pyomo_rto.process.modes import Mode, changes, selected
 from pyomo_rto.process.problem import TOLERANCE
+from pyomo_rto.process.tags import Tag
 from pyomo_rto.stages import Cycle
+
+Box = dict[str, tuple[float, float]]
 
 
 def narrowed(bounds: tuple[float, float], window: tuple[float, float]) -> tuple[float, float]:
@@ -16,25 +21,48 @@ def narrowed(bounds: tuple[float, float], window: tuple[float, float]) -> tuple[
     return min(max(bounds[0], window[0]), window[1]), max(min(bounds[1], window[1]), window[0])
 
 
-def reachable(cycle: Cycle) -> dict[str, tuple[float, float]]:
-    """Return where each input can be set in one step."""
+def _longest(tag: Tag, jump: bool) -> float:
+    return tag.max_jump if jump and tag.max_jump is not None else tag.max_step
+
+
+def reachable(cycle: Cycle, start: Mapping[str, float] | None = None, *, jump: bool = False) -> Box:
+    """Return where each input can be set in one step, or in one that changes the mode."""
     box = {}
     for name, tag in cycle.process.inputs.items():
-        now = cycle.readings[name]
-        box[name] = narrowed(cycle.bounds[name], (now - tag.max_step, now + tag.max_step))
+        now, step = (start or cycle.readings)[name], _longest(tag, jump)
+        if tag.discrete:
+            now, step = round(now), step if step == math.inf else math.floor(step)
+        box[name] = narrowed(cycle.bounds[name], (now - step, now + step))
     return box
 
 
+def holds(box: Box, point: Mapping[str, float]) -> bool:
+    """Whether a point lies in a box."""
+    return all(low <= point[name] <= high for name, (low, high) in box.items())
+
+
+def present_mode(cycle: Cycle) -> Mode:
+    """Return the plant's mode, with the terms of the loop's own blocks that it is in."""
+    return cycle.mode if cycle.present is None else cycle.present.mode
+
+
 def checked(cycle: Cycle, setpoints: Mapping[str, float], stage: object) -> dict[str, float]:
-    """Return a stage's setpoints as floats, or raise if one is missing or not finite."""
+    """Return a stage's setpoints as floats, or raise if one is missing or not finite.
+
+    A discrete input that a stage has moved part of the way goes on to the next whole number.
+    """
     result = {}
     for name, tag in cycle.process.inputs.items():
         try:
-            result[name] = tag.number(setpoints[name])
+            result[name] = x = tag.number(setpoints[name])
         except (DataError, KeyError, TypeError):
             raise DataError(
                 f"{type(stage).__name__} gave no usable setpoint for '{name}'"
             ) from None
+        if tag.discrete and x != round(x):
+            ends = sorted(round(p[name]) for p in (cycle.readings, cycle.target or cycle.readings))
+            whole = math.ceil(x) if x > cycle.readings[name] else math.floor(x)
+            result[name] = float(min(max(whole, ends[0]), ends[1]))
     return result
 
 
@@ -44,25 +72,26 @@ def guard(cycle: Cycle, wanted: dict[str, float]) -> dict[str, float]:
     A step that is too long is shortened as a whole. The plant then stays on the straight line to
     its target, along which a concave profit never falls.
     """
-    now, box, optimum = cycle.inputs, reachable(cycle), cycle.optimum
+    optimizer, optimum, old = cycle.optimizer, cycle.optimum, present_mode(cycle)
     wanted = {u: min(max(x, cycle.bounds[u][0]), cycle.bounds[u][1]) for u, x in wanted.items()}
-    shares = {
-        name: tag.max_step / abs(wanted[name] - now[name])
-        for name, tag in cycle.process.inputs.items()
-        if tag.max_step < math.inf and abs(wanted[name] - now[name]) > tag.max_step
-    }
-    if shares:
-        slowest = min(shares, key=shares.__getitem__)
-        wanted = {u: now[u] + shares[slowest] * (x - now[u]) for u, x in wanted.items()}
+    goal = old
+    with suppress(SolveError):
+        goal = optimizer.mode_at(cycle.target or cycle.inputs)
+    jumps = any(tag.max_jump is not None for tag in cycle.process.inputs.values())
+    safe = None
+    if jumps and changes(old, goal):
+        point, slowest, safe = _step(cycle, wanted, goal, jump=True)
+    if safe is None or not changes(old, safe.mode):
+        point, slowest, safe = _step(cycle, wanted, goal, jump=False)
+        if safe and changes(old, safe.mode) and not holds(reachable(cycle, jump=True), safe.inputs):
+            with optimizer.choosing(only=(t.name for t in optimizer.modes.chosen(old))):
+                safe = optimizer.nearest(point, reachable(cycle))
+    if slowest:
         cycle.notes.append(f"the step limit of '{slowest}' shortens the move")
-    wanted = {u: min(max(x, box[u][0]), box[u][1]) for u, x in wanted.items()}
+    if safe is None:
+        return point
 
     assert optimum is not None
-    safe: Solution | None = optimum
-    if wanted != optimum.inputs:
-        safe = cycle.optimizer.nearest(wanted, box)
-    if safe is None:
-        return wanted
     if safe.violations:
         beyond = listed(f"'{name}' by {excess:.3g}" for name, excess in safe.violations.items())
         ever = safe.violations.keys() & optimum.violations.keys() and not cycle.region
@@ -70,6 +99,58 @@ def guard(cycle: Cycle, wanted: dict[str, float]) -> dict[str, float]:
         cycle.notes.append(
             f"the limits cannot be met {when}, so the violation is minimised: {beyond}"
         )
-    elif cycle.optimizer.distance(safe.inputs, wanted) > 1e3 * TOLERANCE:
-        cycle.notes.append("the move is adjusted to keep the limits")
+    elif optimizer.distance(safe.inputs, point) > 1e3 * TOLERANCE:
+        clear = " and to stay out of forbidden regions" if optimizer.modes else ""
+        cycle.notes.append(f"the move is adjusted to keep the limits{clear}")
+    if changed := changes(old, safe.mode):
+        terms = (
+            f"'{safe.mode[k]}'" if k in optimizer.modes.disjunctions else f"{k} = {safe.mode[k]}"
+            for k in changed
+        )
+        cycle.notes.append(f"the mode changes to {listed(terms)}")
     return dict(safe.inputs)
+
+
+def _step(
+    cycle: Cycle, wanted: dict[str, float], goal: Mode, *, jump: bool
+) -> tuple[dict[str, float], str, Solution | None]:
+    """Return the step within the step limits, the input that limits it, and the safe state."""
+    optimizer, now, box = cycle.optimizer, cycle.inputs, reachable(cycle, jump=jump)
+    moving = {name: tag for name, tag in cycle.process.inputs.items() if not tag.discrete}
+    shares = {
+        name: _longest(tag, jump) / abs(wanted[name] - now[name])
+        for name, tag in moving.items()
+        if abs(wanted[name] - now[name]) > _longest(tag, jump)
+    }
+    slowest = min(shares, key=shares.__getitem__, default="")
+    if slowest:
+        wanted = wanted | {u: now[u] + shares[slowest] * (wanted[u] - now[u]) for u in moving}
+    for block in optimizer.modes.steering:
+        wanted = block.shape(cycle, wanted) if hasattr(block, "shape") else wanted
+    wanted = {u: min(max(x, box[u][0]), box[u][1]) for u, x in wanted.items()}
+    if cycle.optimum is not None and wanted == cycle.optimum.inputs:
+        return wanted, slowest, cycle.optimum
+    safe = optimizer.nearest(wanted, box)
+    if safe is not None and optimizer.distance(safe.inputs, wanted) > 10 * TOLERANCE:
+        safe = _across_gaps(cycle, wanted, box, goal, safe)
+    return wanted, slowest, safe
+
+
+def _across_gaps(
+    cycle: Cycle, point: dict[str, float], box: Box, goal: Mode, safe: Solution
+) -> Solution:
+    """Take a point that fell into a gap to the far side, or it would come back in every cycle."""
+    optimizer, old = cycle.optimizer, present_mode(cycle)
+    left: list[str] = []
+    for name in changes(old, goal):
+        if name not in optimizer.modes.disjunctions or safe.mode.get(name) != old[name]:
+            continue
+        terms = [optimizer.modes.terms[key] for key in selected({name: old[name]})]
+        inside = [t for t in optimizer.modes.chosen(old) if set(terms) & set(t.lineage())]
+        with suppress(SolveError):
+            if (optimizer.term_check.at(point, old, inside) > cycle.process.mode_tolerance).any():
+                with optimizer.choosing(without=[*left, terms[0].name]):
+                    beyond = optimizer.nearest(point, box)
+                if beyond is not None and not beyond.violations:
+                    safe, left = beyond, [*left, terms[0].name]
+    return safe
