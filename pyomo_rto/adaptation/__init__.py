@@ -1,6 +1,7 @@
 """Stages that correct the model from the plant's readings."""
 
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
+from pyomo_rto.adaptation.broyden import BroydenGradients
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
 from pyomo_rto.adaptation.regression import ResidualRegression
@@ -8,6 +9,7 @@ from pyomo_rto.adaptation.transient import TransientGradients
 from pyomo_rto.adaptation.two_step import TwoStep
 
 __all__ = [
+    "BroydenGradients",
     "GradientEstimator",
     "LocalFit",
     "ModifierAdaptation",
