@@ -8,7 +8,13 @@ import logging
 import pyomo.environ  # noqa: F401  (registers Pyomo's own solvers and transformations)
 
 from pyomo_rto import blocks, solvers, stages
-from pyomo_rto.adaptation import ModifierAdaptation, ResidualRegression, TransientGradients, TwoStep
+from pyomo_rto.adaptation import (
+    BroydenGradients,
+    ModifierAdaptation,
+    ResidualRegression,
+    TransientGradients,
+    TwoStep,
+)
 from pyomo_rto.analysis import (
     BackOff,
     HotellingTest,
@@ -30,6 +36,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackOff",
+    "BroydenGradients",
     "DataError",
     "Disturbance",
     "DynamicPlant",
