@@ -27,6 +27,7 @@ from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.moves import InputFilter, MoveModeration
+from pyomo_rto.moves.penalty import MovePenalty
 from pyomo_rto.plants import DynamicPlant, OpcUaPlant, SimulatedPlant
 from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
 from pyomo_rto.process.dynamic import DynamicProcess
@@ -51,6 +52,7 @@ __all__ = [
     "ModelError",
     "ModifierAdaptation",
     "MoveModeration",
+    "MovePenalty",
     "OpcUaPlant",
     "OverlapTest",
     "Parameter",
