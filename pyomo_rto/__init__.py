@@ -26,6 +26,7 @@ from pyomo_rto.analysis import (
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
+from pyomo_rto.loop.cost import design_cost, losses
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.moves.penalty import MovePenalty
 from pyomo_rto.plants import DynamicPlant, OpcUaPlant, SimulatedPlant
@@ -68,6 +69,8 @@ __all__ = [
     "TwoStep",
     "UncertainOptimum",
     "blocks",
+    "design_cost",
+    "losses",
     "observability",
     "overlap",
     "reconcile",
