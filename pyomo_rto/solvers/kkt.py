@@ -8,12 +8,13 @@ of freedom, and a sparse LU of the whole matrix for the rest.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -29,6 +30,33 @@ class Factors(NamedTuple):
 
     solve: Callable[[np.ndarray], np.ndarray]
     minimum: bool
+
+
+class _Pattern:
+    """A square sparse pattern to fill again and again, without SciPy's checks and conversions."""
+
+    def __init__(
+        self, entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int
+    ) -> None:
+        self._empty = sparse.csc_array((entries + 1.0, (rows, columns)), shape=(size, size))
+        self._entries = self._empty.data.astype(np.intp) - 1
+
+    def filled(self, numbers: np.ndarray) -> sparse.csc_array:
+        """Return the matrix that has these numbers as its entries."""
+        matrix = copy.copy(self._empty)
+        matrix.data = numbers[self._entries]
+        return matrix
+
+
+class _Basis(NamedTuple):
+    """The variables that the active rows determine, the others, and where their entries go."""
+
+    basic: np.ndarray
+    others: np.ndarray
+    square: _Pattern
+    hessian: _Pattern
+    outside: np.ndarray
+    places: tuple[np.ndarray, np.ndarray]
 
 
 class KKT:
@@ -61,7 +89,7 @@ class KKT:
         self._hj = np.concatenate([j[upper], i[mirrored]])
         self._flat_j = self._jj * self._size + self._ji + self._n
         self._flat_h = self._hj * self._size + self._hi
-        self._basis: np.ndarray | None = None
+        self._basis: _Basis | None = None
 
     def factorize(
         self, jacobian: np.ndarray, hessian: np.ndarray, error: float = 0.0
@@ -79,17 +107,19 @@ class KKT:
             return self._dense(j, h)
         if not (np.isfinite(j).all() and np.isfinite(h).all()):
             return None
-        by_rows = sparse.csc_array((j, (self._ji, self._jj)), shape=(self._m, self._n))
-        curvature = sparse.coo_array((h, (self._hi, self._hj)), shape=(self._n, self._n))
         if self._n - self._m <= _FEW_FREEDOMS and self._m:
             try:
-                return self._null_space(by_rows, curvature, min(max(error, _FLAT), 1e-4))
+                return self._null_space(j, h, min(max(error, _FLAT), 1e-4))
             except (RuntimeError, ValueError):  # these columns are no basis, here at least
                 self._basis = None
+        curvature = sparse.coo_array((h, (self._hi, self._hj)), shape=(self._n, self._n))
         try:
-            return self._whole(by_rows, curvature)
+            return self._whole(self._by_rows(j), curvature)
         except RuntimeError:
             return None
+
+    def _by_rows(self, j: np.ndarray) -> sparse.csc_array:
+        return sparse.csc_array((j, (self._ji, self._jj)), shape=(self._m, self._n))
 
     def _dense(self, j: np.ndarray, h: np.ndarray) -> Factors | None:
         flat = np.zeros(self._size * self._size)
@@ -103,20 +133,29 @@ class KKT:
         negative = np.count_nonzero(pairs) // 2 + np.count_nonzero(factors.diagonal()[~pairs] < 0)
         return Factors(lambda b: lapack.dsytrs(factors, pivots, b, 1)[0], negative == self._m)
 
-    def _null_space(
-        self, jacobian: sparse.csc_array, hessian: sparse.coo_array, flat: float
-    ) -> Factors:
+    def _split(self, j: np.ndarray) -> _Basis:
         n, m = self._n, self._m
-        if self._basis is None:
-            self._basis = _choose_basis(jacobian)
-        basic, others = self._basis[:m], self._basis[m:]
-        square = splu(jacobian[:, basic] if n > m else jacobian, relax=1, panel_size=1)
-        null = np.zeros((n, n - m))
-        null[others, np.arange(n - m)] = 1.0
-        if n > m:
-            null[basic] = -square.solve(jacobian[:, others].toarray())
+        order = _choose_basis(self._by_rows(j))
+        columns = np.argsort(order)[self._jj]
+        inside, outside = np.flatnonzero(columns < m), np.flatnonzero(columns >= m)
+        square = _Pattern(inside, self._ji[inside], columns[inside], m)
+        hessian = _Pattern(np.arange(self._hi.size), self._hi, self._hj, n)
+        places = (self._ji[outside], columns[outside] - m)
+        return _Basis(order[:m], order[m:], square, hessian, outside, places)
+
+    def _null_space(self, j: np.ndarray, h: np.ndarray, flat: float) -> Factors:
+        n, m = self._n, self._m
+        basis = self._basis = self._basis or self._split(j)
+        basic, hessian = basis.basic, basis.hessian.filled(h)
+        square = splu(basis.square.filled(j), relax=1, panel_size=1)
+        if n == m:
+            return Factors(lambda b: _without_freedom(square, hessian, b), True)
+        null, others = np.zeros((n, n - m)), np.zeros((m, n - m))
+        null[basis.others, np.arange(n - m)] = 1.0
+        others[basis.places] = j[basis.outside]
+        null[basic] = -square.solve(others)
         # Scale each direction by the size of the terms in its curvature, to see what is round-off.
-        size = np.sqrt(np.einsum("ij,ij->j", abs(null), abs(hessian) @ abs(null)))
+        size = np.sqrt(np.einsum("ij,ij->j", abs(null), basis.hessian.filled(abs(h)) @ abs(null)))
         null /= np.where(size > 0, size, 1.0)
         eigenvalues, vectors = np.linalg.eigh(null.T @ (hessian @ null))
         curved = abs(eigenvalues) > flat
@@ -146,19 +185,38 @@ def _indexed_for_graphs(matrix: sparse.sparray) -> sparse.csr_array:
     return sparse.csr_array(parts, shape=rows.shape)
 
 
+def _without_freedom(square: Any, hessian: sparse.csc_array, b: np.ndarray) -> np.ndarray:
+    n = hessian.shape[0]
+    step = square.solve(b[n:])
+    return np.concatenate([step, square.solve(b[:n] - hessian @ step, "T")])
+
+
 def _choose_basis(jacobian: sparse.csc_array) -> np.ndarray:
-    """Order the columns so that those first match the rows on large entries."""
+    """Order the columns so that those last move the most freely along the null space.
+
+    The pattern alone cannot tell: columns that match the rows may still be dependent, as those
+    of a collocation scheme's differentiation matrix are.
+    """
     m, n = jacobian.shape
-    weights = _indexed_for_graphs(abs(jacobian))
-    weights.eliminate_zeros()
-    if csgraph.structural_rank(weights) < m:
+    rows = _indexed_for_graphs(jacobian)
+    rows.eliminate_zeros()
+    if csgraph.structural_rank(rows) < m:
         raise ValueError("singular")
     if m == n:
         return np.arange(n)
-    # Whole numbers, because the matching can cycle on ties that round-off blurs.
-    weights.data = np.round(np.log2(weights.data.max() / weights.data)) + 1.0
-    basic = np.sort(csgraph.min_weight_full_bipartite_matching(weights)[1])
-    return np.concatenate([basic, np.setdiff1d(np.arange(n), basic)])
+    for _ in range(3):  # balance the rows and the columns, so that units do not decide
+        rows.data /= np.repeat(
+            np.maximum.reduceat(abs(rows.data), rows.indptr[:-1]) ** 0.5, np.diff(rows.indptr)
+        )
+        largest = np.zeros(n)
+        np.maximum.at(largest, rows.indices, abs(rows.data))
+        rows.data /= np.sqrt(largest[rows.indices])
+    projection = sparse.csc_array(sparse.bmat([[1e-3 * sparse.identity(n), rows.T], [rows, None]]))
+    probes = np.zeros((n + m, n - m))
+    probes[:n] = np.random.default_rng(0).standard_normal((n, n - m))
+    null = splu(projection).solve(probes)[:n]
+    others = qr(null.T, mode="r", pivoting=True)[1][: n - m]
+    return np.concatenate([np.setdiff1d(np.arange(n), others), others])
 
 
 def _curves_upwards(jacobian: sparse.csc_array, hessian: sparse.coo_array) -> bool:
