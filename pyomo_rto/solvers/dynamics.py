@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
-import numpy as np
 from pyomo.core import Constraint, ConstraintList, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from scipy import sparse
-from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.solvers.matching import Row, determined, match, names_in, undetermined
 from pyomo_rto.solvers.template import Template
 from pyomo_rto.solvers.tracing import as_tuple, uses_clock
 from pyomo_rto.solvers.watch import refuse_unknown_components
-
-
-class Row(NamedTuple):
-    """``expression == 0`` or ``expression <= 0``, in the symbols of a ``Template``."""
-
-    name: str
-    expression: Any
-    equality: bool
 
 
 class Dynamics:
@@ -160,12 +150,12 @@ class Dynamics:
             elif data is not None and plain:
                 pieces = [(line.last, data.expr)]  # which the user may have edited since
         sides = [{} if _skipped(result) else _sides(_row(result), name) for _, result in pieces]
-        for label, equality in {key: None for found in sides for key in found}:
-            if equality and not all((label, True) in found for found in sides):
+        for label, sign in {key: None for found in sides for key in found}:
+            if not sign and not all((label, 0) in found for found in sides):
                 raise ModelError(f"The equation '{name}' holds for only a part of the time span.")
             ends = zip(pieces, sides, strict=True)
-            body = t.joined([(end, found.get((label, equality), -1.0)) for (end, _), found in ends])
-            (self.equations if equality else self.path).append(Row(label, body, equality))
+            body = t.joined([(end, found.get((label, sign), -1.0)) for (end, _), found in ends])
+            (self.path if sign else self.equations).append(Row(label, body, sign))
 
     def _times(self, expression: Any) -> set[float | None]:
         line, times = self.template.line, set()
@@ -190,8 +180,8 @@ class Dynamics:
                 "so it cannot reach other points. Make it a Constraint indexed by time."
             )
         initial = start and data.equality
-        for (label, equality), body in _sides(data, data.name).items():
-            row = Row(label, t.write(body, initial=initial), equality)
+        for (label, sign), body in _sides(data, data.name).items():
+            row = Row(label, t.write(body, initial=initial), sign)
             (self.conditions if initial else self.end).append(row)
 
     def _read_fixed(self, model: Any) -> list[Row]:
@@ -213,24 +203,24 @@ class Dynamics:
                 continue
             if when == line.first:
                 symbol = t.write(data, initial=True)
-                row = Row(data.name, symbol - t.given(data), True)
+                row = Row(data.name, symbol - t.given(data))
                 moves = name in t.rate or isinstance(data.parent_component(), DerivativeVar)
                 (self.conditions if moves else spare).append(row)
             else:
-                self.end.append(Row(data.name, t.write(data) - data.value, True))
+                self.end.append(Row(data.name, t.write(data) - data.value))
         return spare
 
     def _classify(self) -> None:
         t = self.template
         for name, integrand in t.integrands.items():
-            self.equations.append(Row(name, t.rate[name] - integrand, True))
-            self.conditions.append(Row(name, t.unknown[name], True))
+            self.equations.append(Row(name, t.rate[name] - integrand))
+            self.conditions.append(Row(name, t.unknown[name]))
         for name, other in t.starts.items():
-            self.conditions.append(Row(name, t.unknown[name] - t.unknown[other], True))
+            self.conditions.append(Row(name, t.unknown[name] - t.unknown[other]))
         scalars = {n for n, v in t.sources.items() if t.line.locate(v)[1] is None} | set(t.starts)
-        apart = [row for row in self.end if row.equality and names_in(row.expression) <= scalars]
+        apart = [row for row in self.end if not row.sign and names_in(row.expression) <= scalars]
         apart = [row for row in apart if names_in(row.expression)]
-        settled = _determined([names_in(row.expression) for row in apart])
+        settled = determined(apart)
         early = self.equations + self.conditions + self.path
         self.still = sorted({n for r in early for n in names_in(r.expression)} & scalars - settled)
         for row in apart:
@@ -250,7 +240,8 @@ class Dynamics:
         solved = [t.rate[n] for n in self.states] + [t.unknown[n] for n in self.algebraic]
         rows, left = match(self.equations, solved)
         if left:
-            suspects = _undetermined(self.equations, solved, left)
+            loose = undetermined(self.equations, solved)
+            suspects = [var for var in loose if var.parent_component() is t.unknown] or left
             names = listed((f"'{var.index()}'" for var in suspects), 12)
             if len(rows) < len(left):
                 raise ModelError(
@@ -297,57 +288,6 @@ def require_undiscretised(model: Any, time: Any) -> None:
     refuse_unknown_components(model)
 
 
-def names_in(expression: Any) -> set[str]:
-    """Return the names of the unknowns in a rewritten expression, or in its derivatives."""
-    return {var.index() for var in identify_variables(expression)}
-
-
-def _incidence(rows: Sequence[Row], unknowns: Sequence[Any]) -> np.ndarray:
-    place = {id(var): j for j, var in enumerate(unknowns)}
-    present = np.zeros((len(rows), len(unknowns)), bool)
-    for i, row in enumerate(rows):
-        used = map(id, identify_variables(row.expression))
-        present[i, [place[key] for key in used if key in place]] = True
-    return present
-
-
-def _pairs(present: np.ndarray, costs: Any = 0) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = linear_sum_assignment(np.where(present, costs, 10.0 * (present.size + 1)))
-    real = present[rows, columns]
-    return rows[real], columns[real]
-
-
-def match(
-    rows: Sequence[Row], unknowns: Sequence[Any], costs: Any = 0
-) -> tuple[list[Row], list[Any]]:
-    """Pair rows with unknowns, the cheap ones first, and return those of each that are left."""
-    i, j = (set(part.tolist()) for part in _pairs(_incidence(rows, unknowns), costs))
-    return [r for k, r in enumerate(rows) if k not in i], [
-        v for k, v in enumerate(unknowns) if k not in j
-    ]
-
-
-def _loose(present: np.ndarray, costs: Any = 0) -> np.ndarray:
-    """Return the columns that some maximum matching leaves unmatched."""
-    n = present.shape[1]
-    rows, columns = _pairs(present, costs)
-    steps = np.zeros((n + 1, n + 1), bool)
-    steps[:n, columns] = present[rows].T
-    steps[n, np.setdiff1d(np.arange(n), columns)] = True
-    return np.sort(breadth_first_order(sparse.csr_matrix(steps), n)[0][1:])
-
-
-def _undetermined(rows: Sequence[Row], unknowns: Sequence[Any], left: list[Any]) -> list[Any]:
-    loose = [unknowns[j] for j in _loose(_incidence(rows, unknowns))]
-    return [var for var in loose if var.parent_component().local_name != "rate"] or left
-
-
-def _determined(rows: list[set[str]]) -> set[str]:
-    names = sorted(set().union(*rows))
-    present = np.array([[name in row for name in names] for row in rows], bool)
-    return set(names) - {names[j] for j in _loose(present.reshape(len(rows), len(names)))}
-
-
 def _skipped(result: Any) -> bool:
     return result is Constraint.Skip or result is Constraint.Feasible or result is True
 
@@ -358,18 +298,16 @@ def _row(result: Any) -> Any:
     return row
 
 
-def _sides(row: Any, name: str) -> dict[tuple[str, bool], Any]:
-    """Return what must be zero, or not positive, by its name and whether it is an equality."""
+def _sides(row: Any, name: str) -> dict[tuple[str, int], Any]:
+    """Return the expression of each side of a constraint, by its name and its sign."""
     lower, body, upper = row.to_bounded_expression()
     if row.equality:
-        return {(name, True): body - upper}
-    both = {"lower": lower, "upper": upper}
-    finite = {
-        k: b for k, b in both.items() if not (b is None or (isinstance(b, float) and np.isinf(b)))
-    }
+        return {(name, 0): body - upper}
+    both = [("lower", -1, lower), ("upper", 1, upper)]
+    finite = [
+        s for s in both if not (s[2] is None or (isinstance(s[2], float) and math.isinf(s[2])))
+    ]
     return {
-        (name if len(finite) == 1 else f"{name}.{side}", False): (
-            body - bound if side == "upper" else bound - body
-        )
-        for side, bound in finite.items()
+        (name if len(finite) == 1 else f"{name}.{side}", sign): sign * (body - bound)
+        for side, sign, bound in finite
     }

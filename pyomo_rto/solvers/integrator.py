@@ -12,8 +12,9 @@ import casadi as ca
 import numpy as np
 
 from pyomo_rto.errors import DataError, ModelError, SolveError, listed, suggestion
-from pyomo_rto.solvers.dynamics import Dynamics, names_in
+from pyomo_rto.solvers.dynamics import Dynamics
 from pyomo_rto.solvers.evaluate import Buffered
+from pyomo_rto.solvers.matching import names_in
 from pyomo_rto.solvers.newton import Resolver
 from pyomo_rto.solvers.nlp import NLP, Point
 from pyomo_rto.solvers.tracing import Timeline

@@ -154,7 +154,7 @@ class Template:
 
     def given(self, data: Any) -> Any:
         """Return the symbol of a member that is declared or fixed."""
-        if data.value is None and self.line.locate(data)[1] == self.line.last:
+        if value(data, exception=False) is None and self.line.locate(data)[1] == self.line.last:
             return self._constant(self.key(data), self.line.twin(data, self.line.first))
         return self._constant(self.key(data), data)
 
