@@ -23,6 +23,14 @@ from pyomo_rto.analysis import (
     UncertainOptimum,
     overlap,
 )
+from pyomo_rto.batch import (
+    BatchLoop,
+    BatchProcess,
+    SimulatedBatch,
+    expected_loss,
+    monte_carlo_loss,
+    rank_sensors,
+)
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
@@ -38,6 +46,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackOff",
+    "BatchLoop",
+    "BatchProcess",
     "BroydenGradients",
     "DataError",
     "Disturbance",
@@ -62,6 +72,7 @@ __all__ = [
     "RTOError",
     "Report",
     "ResidualRegression",
+    "SimulatedBatch",
     "SimulatedPlant",
     "Solution",
     "SolveError",
@@ -70,9 +81,12 @@ __all__ = [
     "UncertainOptimum",
     "blocks",
     "design_cost",
+    "expected_loss",
     "losses",
+    "monte_carlo_loss",
     "observability",
     "overlap",
+    "rank_sensors",
     "reconcile",
     "solvers",
     "stages",
