@@ -2,11 +2,13 @@
 
 from pyomo_rto.adaptation import Modifiers
 from pyomo_rto.analysis import ConfidenceRegion, Overlap
+from pyomo_rto.batch import Collocation
 from pyomo_rto.disjunctive import Contract, DisjointRegions, DualExcitation, MinimumMove, Piecewise
 from pyomo_rto.estimation import Reconciliation
 from pyomo_rto.moves import Moderation
 
 __all__ = [
+    "Collocation",
     "ConfidenceRegion",
     "Contract",
     "DisjointRegions",
