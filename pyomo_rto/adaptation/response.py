@@ -37,7 +37,8 @@ _TAUS = np.append(0.0, LAGS)
 _MIDDLE = 5  # the lag that stands for the plant's state
 _LEVEL = 9.0  # the prior variance of a bias
 _CHANGE = 0.15  # the prior size of a change in the plant's slopes
-_DELAYS = np.array([0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 22, 26, 30, 36, 42, 50, 60]) / 120
+_TICK, _MOST_TICKS = 1 / 240, 160  # dead times are whole numbers of ticks
+_FADE = 4  # the power by which lags fade out
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class Design:
     rows, trace
         The evidence, and the inputs' past.
     delays
-        The dead time of each coordinate, as a place in a fixed list.
+        The dead time of each coordinate, in ticks.
     changes
         The times at which the plant changed.
     """
@@ -96,7 +97,7 @@ class Design:
 
     def _lag(self) -> None:
         rows = self.rows
-        lagged = self.trace.lagged(rows.times.ravel(), _DELAYS[self.delays])
+        lagged = self.trace.lagged(rows.times.ravel(), _TICK * self.delays)
         lagged = (lagged[::2] + lagged[1::2]) / 2
         self.gaps = np.concatenate([lagged - rows.points[:, None], self._shocks], axis=2)
         self.sizes = (self.gaps**2).sum(axis=2)
@@ -129,7 +130,7 @@ class Response:
         self.height = (slope / self.bend) ** 2
         self._steady = np.exp(-(self.bend**2) / 2 * design.apart - self.drift * design.ages)
         self._steady *= self.height
-        self._kept = 1 / (1 + (_TAUS / slowest) ** 6)
+        self._kept = 1 / (1 + (_TAUS / slowest) ** _FADE)
         self._gaps = design.gaps * (gain * np.sqrt(self._kept))[:, None]
         flat = self._gaps.reshape(len(self._gaps), -1)
         self._alike = np.exp(-(variation**2) / 2 * design.unlike)
@@ -147,7 +148,7 @@ class Response:
             self.surprises = self._whiten(rows.residuals - self.shift)
             misfit = self.surprises @ self.surprises + self._standard @ self._standard
             late = design.delays
-            delays = 3.0 * late.any() + 0.2 * late.mean() + 2.0 * (np.unique(late).size - 1)
+            delays = 3.0 * late.any() + 0.06 * late.mean() + 2.0 * (np.unique(late).size - 1)
             self.score = float(-misfit / 2 - np.log(self._root.diagonal()).sum() - delays)
 
     @property
@@ -166,7 +167,7 @@ class Response:
         design, weights, variation = self.design, self._weights, np.exp(self.sizes[4])
         inverse = lapack.dpotri(self._root, lower=True)[0]
         inverse += np.tril(inverse, -1).T
-        fading = 6 * (1 - self._kept)
+        fading = _FADE * (1 - self._kept)
         flat = (self._gaps * np.sqrt(fading)[:, None]).reshape(len(weights), -1)
         rough, zero = 2 * self._rough.sum(axis=1), np.zeros(len(weights))
         derivatives = [  # of the covariance in each size: a full matrix, and a diagonal
@@ -209,16 +210,13 @@ class Response:
 
     def retimed(self, turn: int, columns: np.ndarray) -> Response:
         """Try other dead times: for all coordinates, and for those of ``columns``."""
-        best, far = self, (2, 4, 7)[turn % 3]
-        groups = [np.ones(self.design.delays.size, bool)]
-        groups += [np.arange(self.design.delays.size) == j for j in columns]
-        for group in groups:
-            for move in (1, -1, far, -far):
+        best, places = self, np.arange(self.design.delays.size)
+        near, far = (1, 2, 4)[turn % 3], (8, 24, 14, 40)[turn % 4]
+        for group in (places >= 0, *(places == j for j in columns)):
+            for move in (far, -far, near, -near):
                 while True:
-                    delays = np.clip(best.design.delays + move * group, 0, _DELAYS.size - 1)
-                    if (delays == best.design.delays).all() or (
-                        move < -1 and (best.design.delays[group] <= 1).all()
-                    ):
+                    delays = np.clip(best.design.delays + move * group, 0, _MOST_TICKS)
+                    if (delays == best.design.delays).all():
                         break
                     other = Response(best.design.delayed(delays), best.sizes)
                     if not other.score > best.score:
@@ -229,7 +227,7 @@ class Response:
     @property
     def dead_times(self) -> np.ndarray:
         """The dead time of each coordinate."""
-        return np.asarray(_DELAYS[self.design.delays])
+        return np.asarray(_TICK * self.design.delays)
 
     def _near(self, point: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The rows' offsets from a point, and their covariances with the surface there."""
