@@ -2,6 +2,7 @@
 
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.broyden import BroydenGradients
+from pyomo_rto.adaptation.differences import FiniteDifferences
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
 from pyomo_rto.adaptation.regression import ResidualRegression
@@ -10,6 +11,7 @@ from pyomo_rto.adaptation.two_step import TwoStep
 
 __all__ = [
     "BroydenGradients",
+    "FiniteDifferences",
     "GradientEstimator",
     "LocalFit",
     "ModifierAdaptation",
