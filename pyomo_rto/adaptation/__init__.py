@@ -6,10 +6,12 @@ from pyomo_rto.adaptation.differences import FiniteDifferences
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
 from pyomo_rto.adaptation.regression import ResidualRegression
+from pyomo_rto.adaptation.rels import RELS
 from pyomo_rto.adaptation.transient import TransientGradients
 from pyomo_rto.adaptation.two_step import TwoStep
 
 __all__ = [
+    "RELS",
     "BroydenGradients",
     "FiniteDifferences",
     "GradientEstimator",
