@@ -6,6 +6,7 @@ from pyomo_rto.adaptation.differences import FiniteDifferences
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.isope import ISOPE
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
+from pyomo_rto.adaptation.nested import NestedModifierAdaptation
 from pyomo_rto.adaptation.regression import ResidualRegression
 from pyomo_rto.adaptation.rels import RELS
 from pyomo_rto.adaptation.transient import TransientGradients
@@ -20,6 +21,7 @@ __all__ = [
     "LocalFit",
     "ModifierAdaptation",
     "Modifiers",
+    "NestedModifierAdaptation",
     "Observation",
     "ResidualRegression",
     "TransientGradients",
