@@ -9,8 +9,12 @@ import pyomo.environ  # noqa: F401  (registers Pyomo's own solvers and transform
 
 from pyomo_rto import blocks, solvers, stages
 from pyomo_rto.adaptation import (
+    ISOPE,
+    RELS,
     BroydenGradients,
+    FiniteDifferences,
     ModifierAdaptation,
+    NestedModifierAdaptation,
     ResidualRegression,
     TransientGradients,
     TwoStep,
@@ -45,6 +49,8 @@ from pyomo_rto.report import Report
 __version__ = "0.1.0"
 
 __all__ = [
+    "ISOPE",
+    "RELS",
     "BackOff",
     "BatchLoop",
     "BatchProcess",
@@ -53,6 +59,7 @@ __all__ = [
     "Disturbance",
     "DynamicPlant",
     "DynamicProcess",
+    "FiniteDifferences",
     "Fit",
     "History",
     "HotellingTest",
@@ -64,6 +71,7 @@ __all__ = [
     "ModifierAdaptation",
     "MoveModeration",
     "MovePenalty",
+    "NestedModifierAdaptation",
     "OpcUaPlant",
     "OverlapTest",
     "Parameter",
