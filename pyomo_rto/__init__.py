@@ -39,6 +39,7 @@ from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.loop.cost import design_cost, losses
+from pyomo_rto.loop.studies import Scenario, Study, StudyResult
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.moves.penalty import MovePenalty
 from pyomo_rto.plants import DynamicPlant, OpcUaPlant, SimulatedPlant
@@ -80,10 +81,13 @@ __all__ = [
     "RTOError",
     "Report",
     "ResidualRegression",
+    "Scenario",
     "SimulatedBatch",
     "SimulatedPlant",
     "Solution",
     "SolveError",
+    "Study",
+    "StudyResult",
     "TransientGradients",
     "TwoStep",
     "UncertainOptimum",

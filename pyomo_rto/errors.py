@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 __all__ = ["DataError", "ModelError", "RTOError", "SolveError"]
 
@@ -46,3 +47,10 @@ def fraction(argument: str, given: object) -> float:
     if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) <= 1:
         raise ModelError(f"{argument} must be above 0 and at most 1, not {given!r}.")
     return float(given)
+
+
+def whole(argument: str, given: Any, least: int) -> int:
+    """Return a count as an int, or raise unless it is a whole number from ``least`` up."""
+    if isinstance(given, bool) or not hasattr(given, "__index__") or given < least:
+        raise ModelError(f"{argument} must be a whole number from {least} up, not {given!r}.")
+    return int(given)

@@ -17,14 +17,16 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(labels: Sequence[str], x_label: str) -> tuple[Figure, list[Any]]:
-    """Return a figure with one panel for each label, on a shared horizontal axis."""
+def panels(
+    labels: Sequence[str], x_label: str, *, height: float = 1.9, shared: bool = True
+) -> tuple[Figure, list[Any]]:
+    """Return a figure with one panel for each label, one above the other."""
     from matplotlib import pyplot
     from matplotlib.ticker import MaxNLocator
 
-    size = (9.0, 0.6 + 1.9 * len(labels))
+    size = (9.0, 0.6 + height * len(labels))
     figure, grid = pyplot.subplots(
-        len(labels), sharex=True, squeeze=False, figsize=size, layout="constrained"
+        len(labels), sharex=shared, squeeze=False, figsize=size, layout="constrained"
     )
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(text(label))

@@ -8,24 +8,27 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 import pyomo_rto as rto
 
 
 class Case:
     """A user's case file. A fault in it becomes one sentence with the file and the line."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, *, needs_process: bool = True) -> None:
         self.path = Path(path)
         if not self.path.is_file():
             raise rto.DataError(f"There is no case file '{self.path}'.")
         self.module = ModuleType(f"rto_case_{self.path.stem}")
         self.module.__file__ = str(self.path.resolve())
         sys.modules[self.module.__name__] = self.module
+        cloudpickle.register_pickle_by_value(self.module)  # no worker could import it
         folder = str(self.path.resolve().parent)
         if folder not in sys.path:
             sys.path.insert(0, folder)  # as Python does for a script, so it can import its model
         self._call(self._execute)
-        if not self.defines("process"):
+        if needs_process and not self.defines("process"):
             raise rto.ModelError(f"'{self.path}' must define a function process().")
 
     def _execute(self) -> None:
@@ -71,3 +74,32 @@ class Case:
         if self.defines("loop"):
             return self._made("loop", rto.Loop, process, plant)  # type: ignore[no-any-return]
         return rto.Loop(process, plant)
+
+    def schemes(self) -> dict[Any, Any]:
+        """Return the file's schemes for a study: those of ``schemes()``, and its ``loop``."""
+        found = dict(self._made("schemes", dict)) if self.defines("schemes") else {}
+        return found | ({self.path.stem: self.module.loop} if self.defines("loop") else {})
+
+    def scenarios(self) -> dict[str, rto.Scenario]:
+        """Return the file's scenarios for a study: those of ``scenarios()``, or its one case."""
+        if self.defines("scenarios"):
+            return self._made("scenarios", dict)  # type: ignore[no-any-return]
+        if not self.defines("process"):
+            return {}
+        if not self.defines("plant"):
+            return {self.path.stem: rto.Scenario(self.module.process)}
+        return {self.path.stem: rto.Scenario(self.module.process, plant=_Seeded(self.module.plant))}
+
+
+class _Seeded:
+    """Makes a case file's plant, which must be a simulated one, with a study's seed."""
+
+    def __init__(self, build: Any) -> None:
+        self.build = build
+
+    def __call__(self, seed: int) -> Any:
+        plant = self.build()
+        if not hasattr(plant, "seed"):
+            raise rto.ModelError("A study needs plant() to return a simulated plant, with a seed.")
+        plant.seed = seed
+        return plant

@@ -16,7 +16,7 @@ from pyomo.core.base.suffix import SuffixFinder
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.solvers.evaluate import Evaluator
 from pyomo_rto.solvers.newton import Resolver
-from pyomo_rto.solvers.nlp import NLP, Point
+from pyomo_rto.solvers.nlp import Point, compile_nlp
 from pyomo_rto.solvers.translate import Translator, column
 from pyomo_rto.solvers.watch import Snapshot
 
@@ -68,7 +68,7 @@ class Layout:
         self.variables = [leaves[i] for i in self.free]
         self.parameters = [leaves[i] for i in self.given]
         x, p = (column([translator.symbols[i] for i in part]) for part in (self.free, self.given))
-        self.nlp = NLP(x, p, f, g)
+        self.nlp = compile_nlp(x, p, f, g)
         self.resolver = Resolver(self.nlp)
         self.constant = np.setdiff1d(np.arange(self.nlp.m), self.nlp.jacobian_rows)
         self.scale = np.ones(self.nlp.n + self.nlp.m + 1)

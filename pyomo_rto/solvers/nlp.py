@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -225,6 +227,33 @@ class NLP:
             values, duals * factors / f_scale, sides.astype(np.int8), float(answer["f"]) / f_scale
         )
         return Outcome(statistics["return_status"], point, statistics.get("iter_count", 0))
+
+
+_shared: ContextVar[dict[str, NLP] | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def sharing(programmes: dict[str, NLP]) -> Iterator[None]:
+    """Within this, clones of a model share one compiled programme, kept in ``programmes``."""
+    token = _shared.set(programmes)
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def compile_nlp(x: Any, p: Any, f: Any, g: Any) -> NLP:
+    """Return the ``NLP`` for these graphs: a new one, unless an equal one is being shared."""
+    programmes = _shared.get()
+    if programmes is None:
+        return NLP(x, p, f, g)
+    function = ca.Function("programme", [x, p], [f, g])
+    if function.find_functions():  # a call to the outside cannot be compared
+        return NLP(x, p, f, g)
+    key = function.serialize()
+    if key not in programmes:
+        programmes[key] = NLP(x, p, f, g)
+    return programmes[key]
 
 
 def _bad_options(error: RuntimeError, options: Mapping[str, Any]) -> ModelError:

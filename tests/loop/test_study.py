@@ -1,0 +1,164 @@
+import os
+import signal
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import cloudpickle
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pyomo_rto as rto
+from pyomo_rto.models import williams_otto
+from pyomo_rto.solvers.nlp import NLP
+
+REACTOR = rto.Scenario(williams_otto.process, truth=williams_otto.true_process)
+
+
+@pytest.fixture(autouse=True)
+def _sent_by_value(monkeypatch):
+    """Workers cannot import this module, as they cannot a notebook."""
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+
+def study(**options):
+    schemes = {
+        "two-step": {"adaptation": rto.TwoStep()},
+        "modifiers": lambda process, plant: williams_otto.loop(process, plant),
+    }
+    return rto.Study(schemes, {"reactor": REACTOR}, **{"seeds": 3, "cycles": 10} | options)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    return study().run(workers=1)
+
+
+def same(a, b):
+    pd.testing.assert_frame_equal(a.to_frame(), b.to_frame(), check_exact=True)
+
+
+def die_once(marker, loop):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return {}
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def test_a_run_is_the_loop_that_a_user_would_write(serial):
+    plant = williams_otto.plant(seed=2)
+    williams_otto.loop(williams_otto.process(), plant).run(10)
+    row = serial.to_frame().set_index(["scheme", "seed"]).loc["modifiers", 2]
+    assert row["objective"] == pytest.approx(plant.to_frame()["objective"].mean())
+    assert row["loss"] == pytest.approx(191.2213 - row["objective"], abs=1e-3)
+
+
+def test_the_interval_is_the_paired_t_interval(serial):
+    losses = serial.to_frame().pivot(index="seed", columns="scheme", values="loss")
+    expected = stats.ttest_rel(losses["modifiers"], losses["two-step"]).confidence_interval(0.9)
+    row = serial.compare("two-step", confidence=0.9).loc["reactor", "modifiers"]
+    assert (row["low"], row["high"]) == pytest.approx(tuple(expected))
+    assert row["significant"]
+    labels = serial.plot().axes[0].get_yticklabels()
+    assert [label.get_text() for label in labels] == ["two-step", "modifiers"]
+
+
+def test_processes_give_the_same_numbers_even_if_one_is_killed(serial, tmp_path):
+    same(study(metrics=partial(die_once, tmp_path / "died")).run(workers=2), serial)
+    assert (tmp_path / "died").exists()
+
+
+def test_any_executor_gives_the_same_numbers(serial):
+    with ThreadPoolExecutor(2) as threads:
+        same(study().run(executor=threads), serial)
+
+
+def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed(serial, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+        dying = study(metrics=partial(die_once, tmp_path / "died"))
+        same(dying.run(scheduler=cluster.scheduler_address), serial)
+    assert (tmp_path / "died").exists()
+
+
+def test_an_unreachable_scheduler_or_a_missing_extra_is_explained(monkeypatch):
+    pytest.importorskip("distributed")
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(rto.DataError, match="No Dask scheduler answers"):
+            study().run(scheduler=address)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        with pytest.raises(rto.ModelError, match="pip install distributed"):
+            study().run(scheduler=address)
+
+
+def test_a_worker_builds_and_compiles_a_model_once(monkeypatch):
+    compiled, built = [], []
+    for kind, log in ((NLP, compiled), (rto.Process, built)):
+
+        def counting(self, *a, _original=kind.__init__, _log=log, **k):
+            _log.append(1)
+            _original(self, *a, **k)
+
+        monkeypatch.setattr(kind, "__init__", counting)
+    study(seeds=1, cycles=2).run(workers=1)
+    first = len(compiled)
+    study(seeds=3, cycles=2).run(workers=1)
+    assert (len(compiled), len(built)) == (2 * first, 2 * 2)
+
+
+def test_a_failed_run_is_reported_and_the_rest_are_kept():
+    def fussy(process, plant):
+        if plant.seed == 1:
+            raise KeyError("no")
+        if plant.seed == 2:
+            os._exit(1)
+        return rto.Loop(process, plant)
+
+    result = rto.Study({"fussy": fussy}, REACTOR, seeds=4, cycles=2).run(workers=2)
+    first, second = result.failures["error"]
+    assert "KeyError" in first and "lost with its worker" in second
+    assert result.summary()["runs"].item() == 2
+
+
+def test_a_study_resumes_and_repeats_only_what_changed(serial, tmp_path):
+    file = tmp_path / "runs.jsonl"
+    study(seeds=2).run(workers=1, checkpoint=file)
+    file.write_bytes(file.read_bytes()[:-20])
+    same(study().run(workers=1, checkpoint=file), serial)
+    assert len(file.read_text().splitlines()) == 1 + 4 + 3
+    changed = study()
+    changed.schemes["two-step"] = {"adaptation": rto.TwoStep(filter=0.5)}
+    changed.run(workers=1, checkpoint=file)
+    assert len(file.read_text().splitlines()) == 1 + 4 + 3 + 3
+    file.write_text("my notes")
+    with pytest.raises(rto.DataError, match="not the checkpoint"):
+        study().run(checkpoint=file)
+    assert file.read_text() == "my notes"
+
+
+def test_tuning_shows_fewer_moves_behind_a_stricter_gate():
+    matched = rto.Scenario(williams_otto.true_process)
+    tuning = rto.Study.tuning(lambda x: rto.ProfitTest(needless_moves=x), [0.02], matched, seeds=2, cycles=15)
+    result = tuning.run(workers=1)
+    free, gated = result.summary("moves")["mean"]
+    assert gated < free / 2
+    assert result.plot(against="moves").axes[0].get_xlabel() == "moves"
+
+
+def test_a_wrong_design_is_refused():
+    process = williams_otto.process()
+    with pytest.raises(rto.ModelError, match="function that builds it"):
+        rto.Scenario(process)
+    with pytest.raises(rto.ModelError, match="already built"):
+        rto.Study({"a": {}}, rto.Scenario(lambda: process)).run()
+    with pytest.raises(rto.ModelError, match="Did you mean 'adaptation'"):
+        rto.Study({"a": {"adaption": None}}, REACTOR)
+    with pytest.raises(rto.ModelError, match="seeds must be"):
+        rto.Study({"a": {}}, REACTOR, seeds=0)
