@@ -5,16 +5,23 @@ from __future__ import annotations
 import argparse
 from dataclasses import asdict
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pyomo_rto.cli import output
+from pyomo_rto.cli.case import Case
 from pyomo_rto.errors import DataError, suggestion
 
 
 def register(commands: Any) -> None:
     """Add the subcommand."""
     parser = commands.add_parser("bench", help="run the benchmark suite")
-    parser.add_argument("names", nargs="*", metavar="NAME", help="which to run (default: all)")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="which to run, or a file with run(quick) (default: all)",
+    )
     parser.add_argument("--list", action="store_true", help="list the benchmarks and stop")
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
     parser.add_argument("--quick", action="store_true", help="use fewer seeds and smaller cases")
@@ -33,13 +40,17 @@ def _bench(arguments: argparse.Namespace) -> None:
         as_table = output.table(["benchmark", "what it measures"], summaries.items())
         print(output.as_json(summaries) if arguments.json else as_table)
         return
-    for name in arguments.names:
-        if name not in known:
+    names = []
+    for name in arguments.names or known:
+        names.append(Path(name).stem if name.endswith(".py") else name)
+        if name.endswith(".py"):
+            known[names[-1]] = _own(name)
+        elif name not in known:
             raise DataError(f"There is no benchmark '{name}'. {suggestion(name, known)}")
     if arguments.output:
         arguments.output.mkdir(parents=True, exist_ok=True)
     everything = {}
-    for name in arguments.names or known:
+    for name in names:
         result = known[name].run(arguments.quick)
         everything[name] = [asdict(finding) for finding in result.findings]
         if not arguments.json:
@@ -50,6 +61,13 @@ def _bench(arguments: argparse.Namespace) -> None:
                 output.save_plot(figure, arguments.output / f"{name}-{title}.png")
     if arguments.json:
         print(output.as_json(everything))
+
+
+def _own(path: str) -> ModuleType:
+    case = Case(path, needs_process=False)
+    if not case.defines("run"):
+        raise DataError(f"To be a benchmark, '{path}' must define a function run(quick).")
+    return case.module
 
 
 def _table(findings: list[Any]) -> str:

@@ -46,7 +46,9 @@ def _design(arguments: argparse.Namespace) -> rto.Study:
     sizes = {"seeds": arguments.seeds, "cycles": arguments.cycles}
     if arguments.tune:
         own = case is not None and case.defines("gate")
-        gate = case.module.gate if case and own else lambda rate: rto.OverlapTest(needless_moves=rate)
+        gate = (
+            case.module.gate if case and own else lambda rate: rto.OverlapTest(needless_moves=rate)
+        )
         return rto.Study.tuning(gate, arguments.tune, scenarios, **sizes)
     schemes = {} if arguments.only_mine else comparison.schemes()
     return rto.Study(schemes | (case.schemes() if case else {}), scenarios, **sizes)

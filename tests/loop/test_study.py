@@ -145,7 +145,9 @@ def test_a_study_resumes_and_repeats_only_what_changed(serial, tmp_path):
 
 def test_tuning_shows_fewer_moves_behind_a_stricter_gate():
     matched = rto.Scenario(williams_otto.true_process)
-    tuning = rto.Study.tuning(lambda x: rto.ProfitTest(needless_moves=x), [0.02], matched, seeds=2, cycles=15)
+    tuning = rto.Study.tuning(
+        lambda x: rto.ProfitTest(needless_moves=x), [0.02], matched, seeds=2, cycles=15
+    )
     result = tuning.run(workers=1)
     free, gated = result.summary("moves")["mean"]
     assert gated < free / 2
