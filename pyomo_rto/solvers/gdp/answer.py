@@ -160,10 +160,10 @@ def _failure(search: Search) -> tuple[str, str]:
     if names := listed(dict.fromkeys(f"'{c.name}'" for c in involved if c is not None)):
         words += f"; the conflict involves {names}"
     numbers = search.numbers
-    locked = [
-        p.variables[j].name.removesuffix(".binary_indicator_var")
-        + (" on" if numbers.lower[j] else " off")
+    locks = [
+        f"'{p.variables[j].name.removesuffix('.binary_indicator_var')}' is locked "
+        + ("on" if numbers.lower[j] else "off")
         for j in p.indicator[1:]
         if numbers.lower[j] == numbers.upper[j]
     ]
-    return "infeasible", words + (f" (locked: {listed(locked)})" if locked else "")
+    return "infeasible", words + (f" ({listed(locks)})" if locks else "")

@@ -37,8 +37,8 @@ class Atoms:
         What the last ``analyse`` found for each atom.
     assumed : numpy.ndarray
         Whether the curvature was seen at every sample but not proved.
-    bilinear : numpy.ndarray
-        Whether the atom is linear in each argument by itself.
+    bilinear, kinked : numpy.ndarray
+        Whether the atom is linear in each argument by itself, and whether it has a corner or step.
     """
 
     def __init__(self, roots: Sequence[Node]) -> None:
@@ -52,6 +52,7 @@ class Atoms:
         self.owner = np.repeat(np.arange(count), self.sizes)
         self.first = np.concatenate([[0], np.cumsum(self.sizes)])
         held = np.array([len(nodes) for nodes in self._constants], dtype=np.intp)
+        self.kinked = np.array([any(n.op in _KINKS for n in steps) for steps in self.steps], bool)
         self._holder = np.repeat(np.arange(count), held)
         self._first_constant = np.concatenate([[0], np.cumsum(held)])
 
@@ -104,7 +105,7 @@ class Atoms:
             shape = curvature.shape_of(self.steps[k], self._leaves(k, boxes, numbers))
             self.low[k], self.high[k], self.convex[k], self.concave[k] = shape[:4]
             self.assumed[k] = self.bilinear[k] = False
-            if not (shape.convex or shape.concave or any(n.op in _KINKS for n in self.steps[k])):
+            if not (shape.convex or shape.concave or self.kinked[k]):
                 unknown.append(k)
         if unknown:
             self._sample(unknown, low, high)

@@ -38,11 +38,11 @@ class Branching:
     def settle(self, lower: np.ndarray, upper: np.ndarray) -> bool:
         """Turn off, in place, the terms that others exclude. Return whether a mode may be left."""
         members, children, parents = self._members, self._children, self._parents
-        while (raised := lower[children] > lower[parents]).any():
+        while children.size and (raised := lower[children] > lower[parents]).any():
             lower[parents[raised]] = lower[children[raised]]
         taken = np.bincount(self._choice, lower[members])[self._choice] > lower[members]
         upper[members[taken]] = 0.0
-        while (orphans := upper[children] > upper[parents]).any():
+        while children.size and (orphans := upper[children] > upper[parents]).any():
             upper[children[orphans]] = upper[parents[orphans]]
         return bool((lower <= upper).all())
 

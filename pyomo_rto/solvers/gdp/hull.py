@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_rto.solvers.gdp.programme import Numbers, Programme
 
 TOLERANCE = 1e-8
-_DERIVATIONS = 4
+_DERIVATIONS = 30
 
 
 class Rows(NamedTuple):

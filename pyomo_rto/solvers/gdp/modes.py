@@ -18,7 +18,7 @@ from pyomo_rto.solvers.nlp import NLP, Outcome, Point
 
 INFEASIBLE, UNBOUNDED = "Infeasible_Problem_Detected", "Diverging_Iterates"
 _MODES_KEPT = 256
-_ITERATIONS = 500
+_ITERATIONS, _ITERATIONS_AT_CORNERS = 500, 50  # Ipopt circles a corner, and cuts find it instead
 _TRUSTED = 0.05  # a relaxed solution that breaks no row by more than this share is a good start
 
 
@@ -117,8 +117,9 @@ class Modes:
         last = self._last(mode)
         if last is not None:
             last = replace(last, factors=None)  # Newton's method has had its turn
-        for guess in guesses:
-            options = {"max_iter": _ITERATIONS, **self.options}
+        for guess in guesses[: None if mode.smooth else 1]:
+            options = {"max_iter": _ITERATIONS if mode.smooth else _ITERATIONS_AT_CORNERS}
+            options |= self.options
             if self.deadline < np.inf:
                 # Each new set of options costs a new Ipopt, so the time left is rounded up.
                 left = max(self.deadline - time.perf_counter(), 0.01)

@@ -26,8 +26,8 @@ class Reduced:
         What cannot hold in this mode, if that is plain. The rest is then not set.
     p, lower, upper : numpy.ndarray
         The arguments of the programme's NLP.
-    linear : bool
-        Whether no atom is left.
+    linear, smooth : bool
+        Whether no atom is left, and whether none with a corner is.
     """
 
     def __init__(self, programme: Programme, numbers: Numbers, integers: np.ndarray) -> None:
@@ -48,7 +48,7 @@ class Reduced:
         used = np.zeros(self._free.size, dtype=bool)
         used[p.columns[self._counted & pending[p.rows]]] = True
         moving = used[p.size :] & self._free[p.size :]
-        self.linear = not moving.any()
+        self.linear, self.smooth = not moving.any(), not p.atoms.kinked[moving].any()
         used[p.arguments[moving[p.atoms.owner]]] = True
         # A variable that only the other terms use stays where it is.
         self.idle = ~used[:n] & self._free[:n]
@@ -62,7 +62,7 @@ class Reduced:
         )
         # An atom that is pinned where its slope is infinite is held at its value.
         wanted = np.bincount(p.columns, self._counted & self.live[p.rows], used.size)[p.size :] > 0
-        on = wanted & (self._free[p.size :] | self._smooth)
+        on = wanted & (self._free[p.size :] | self._finite_slopes)
         leaves = numbers.leaves.copy()
         leaves[p.column_leaves[n:]] = integers
         held = np.where(wanted & ~on, self._values, 0.0)
@@ -81,7 +81,7 @@ class Reduced:
             free = low < high
             at = np.where(free, 0.0, low)
             self._values, slopes = atoms.evaluate(at[p.arguments])
-            self._smooth = np.isfinite(atoms.total(slopes))
+            self._finite_slopes = np.isfinite(atoms.total(slopes))
             self._free = free = np.concatenate([free, atoms.total(free[p.arguments]) > 0])
             counted = self._counted & self._pending[p.rows]
             open_ended = counted & free[p.columns]

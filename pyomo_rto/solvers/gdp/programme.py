@@ -238,6 +238,11 @@ class Programme:
         for j in locked:
             if np.isnan(values[j]):
                 raise _no_value(self.integers[j])
+            if abs(values[j] - round(values[j])) > 1e-3:
+                name = self.integers[j].name
+                raise ModelError(
+                    f"'{name}' is fixed at {values[j]:g}, which is not a whole number."
+                )
         bounds[locked] = np.round(values[locked, None])
         return np.ceil(bounds[:, 0] - 1e-9), np.floor(bounds[:, 1] + 1e-9)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -18,7 +17,6 @@ from pyomo_rto.solvers.gdp.highs import Status
 from pyomo_rto.solvers.gdp.hull import TOLERANCE, Hull, Rows, stack
 from pyomo_rto.solvers.gdp.programme import Numbers, Programme
 
-_POINTS_KEPT = 3
 _WIDEST = 1e9  # a wider bound of a copy is left to branching
 _SETTLED = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kTimeLimit)
 
@@ -38,7 +36,7 @@ class Relaxation:
     """The hull and the cuts, on HiGHS.
 
     Each solve builds the rows afresh from the present numbers, so nothing can go stale. What
-    carries over is the basis, and the points at which the last solves took tangents.
+    carries over is the basis, and the point at which each atom last held, for a tangent.
 
     Attributes
     ----------
@@ -50,15 +48,16 @@ class Relaxation:
 
     def __init__(self, programme: Programme) -> None:
         self.programme, self.hull = programme, Hull(programme)
-        self._highs = highs.new_highs(presolve="off")
+        # Devex pricing, because steepest-edge weights are computed anew after each round of cuts.
+        self._highs = highs.new_highs(presolve="off", simplex_dual_edge_weight_strategy=1)
         self._integers = slice(programme.n, programme.size)
-        self._points: deque[np.ndarray] = deque(maxlen=_POINTS_KEPT)
+        self._last = np.zeros(programme.arguments.size)
         self._kept, self._basis = np.zeros(0, dtype=bool), None
         self._objective = np.flatnonzero(programme.rows == programme.row_term.size - 1)
         self.deadline = math.inf
 
-    def update(self, numbers: Numbers) -> None:
-        """Build the relaxation for these numbers."""
+    def update(self, numbers: Numbers, centre: np.ndarray) -> None:
+        """Build the relaxation for these numbers, tightest near the columns' values ``centre``."""
         p, hull = self.programme, self.hull
         low, high = hull.box(numbers)
         empty = ~(low <= high + TOLERANCE * np.maximum(1.0, np.minimum(abs(low), abs(high))))
@@ -78,7 +77,7 @@ class Relaxation:
         low[wide & (low < -_WIDEST)], high[wide & (high > _WIDEST)] = -np.inf, np.inf
         self.unbounded = np.unique(hull.origin[wide & (hull.origin < p.size)])
         parts = [hull.constraints(numbers), hull.sums, hull.bounds(low, high)]
-        rows = stack(parts + self.cuts.initial(list(self._points)))
+        rows = stack(parts + self.cuts.initial([self._last, centre[p.arguments]]))
         self._sides = parts[0].keep
         self._low = np.where(hull.term, np.minimum(low, 0.0), low)
         self._high = np.where(hull.term, np.maximum(high, 0.0), high)
@@ -141,8 +140,7 @@ class Relaxation:
         """Start later solves with the tangents at this solution."""
         p = self.programme
         live = p.live(columns[self._integers])[p.atom_term][p.atoms.owner]
-        point = columns[p.arguments]
-        self._points.append(np.where(live, point, self._points[0] if self._points else point))
+        self._last = np.where(live, columns[p.arguments], self._last)
 
     def separate(self, columns: np.ndarray, tolerance: float) -> bool:
         """Cut off a solution that misses an atom by more than this share of the atom's value."""

@@ -22,7 +22,7 @@ from pyomo_rto.solvers.nlp import Outcome, Point
 logger = logging.getLogger(__name__)
 
 _WHOLE = 1e-6
-_ROOT_ROUNDS, _ROUNDS_BEFORE_NLP, _ROUNDS, _ROUNDS_WITHOUT_NLP = 2, 3, 10, 200
+_ROOT_ROUNDS, _ROUNDS_BEFORE_NLP, _ROUNDS, _ROUNDS_WITHOUT_NLP = 1, 3, 10, 200
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,14 @@ class Search:
         self._touched: set[bytes] = set()
         self._open: list[tuple[float, int, Branch]] = []
         self._order = itertools.count(0, -1)
-        n = self.programme.n
-        low, high, start = numbers.lower[:n], numbers.upper[:n], numbers.start[:n]
+        low, high, start = numbers.lower, numbers.upper, numbers.start
         middle = np.where(high - low < 1e6, (low + high) / 2, np.clip(0.0, low, high))
         self._start = np.where(np.isfinite(start), start, middle)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The columns' values at the best solution, or else those that the model came with."""
+        return self._start if self.best is None else self.best.columns
 
     @property
     def late(self) -> bool:
@@ -131,7 +135,7 @@ class Search:
             mode = Reduced(self.programme, self.numbers, integers)
             outcome = self.modes.quickly(mode)
         if outcome is None and not quickly:
-            reference = self._start if self.best is None else self.best.columns[: self.programme.n]
+            reference = self.centre[: self.programme.n]
             outcome = self.modes.thoroughly(mode, self._hint(relaxed), reference)
         self._record(mode, outcome)
         return outcome

@@ -26,13 +26,20 @@ def run(search: Search, *, bound: bool) -> None:
         search.visit(lower + 0.0)
         search.floor = search.unproved[b""] = -math.inf
         return
-    relaxation.update(numbers)
+    # The mode that the model is in comes first, so that it wins a tie.
+    last = (
+        np.where(lower == upper, lower, np.clip(np.round(numbers.start[p.n :]), lower, upper)) + 0.0
+    )
+    known = possible and not np.isnan(last).any()
+    solved = known and search.visit(last, quickly=not search.late) is not None
+    relaxation.update(numbers, search.centre)
     root = Branch(
         -math.inf, np.maximum(lower, relaxation.lower), np.minimum(upper, relaxation.upper)
     )
     if relaxation.crossed or not search.branching.settle(root.lower, root.upper):
         return
-    _start(search, root)
+    if known and not solved and ((root.lower <= last) & (last <= root.upper)).all():
+        search.expand(Branch(-math.inf, last.copy(), last.copy()))
     search.push(root)
     search.explore(_OWN_NODES)
     if not search.finished and not search.unproved:
@@ -44,24 +51,14 @@ def run(search: Search, *, bound: bool) -> None:
         relaxation.remember(search.best.columns)
 
 
-def _start(search: Search, root: Branch) -> None:
-    """Solve the mode that the model is in, so that it wins a tie."""
-    last = np.clip(np.round(search.numbers.start[search.programme.n :]), root.lower, root.upper)
-    last = np.where(root.lower == root.upper, root.lower, last) + 0.0
-    if np.isnan(last).any():
-        return
-    if search.visit(last, quickly=True) is None:
-        if search.late:
-            search.visit(last)
-        else:
-            search.expand(Branch(-math.inf, last.copy(), last.copy()))
-    search.touch(last)
-
-
 def _hand_over(search: Search, root: Branch) -> None:
     """Let HiGHS branch, and add tangents between its solves, for as long as that makes progress."""
     relaxation, p = search.relaxation, search.programme
     tried: set[bytes] = set()
+    if relaxation.unbounded.size and search.best is not None:
+        # What must beat the best so far is often bounded, as a schedule is by its length.
+        ceilings = np.append(search.numbers.row_upper[:-1], search.best.point.objective)
+        relaxation.update(search.numbers._replace(row_upper=ceilings), search.centre)
     while not (search.finished or search.late or search.unbounded or search.unproved):
         relaxation.restrict(root.lower, root.upper)
         bound, columns = relaxation.solve_integer(search.cutoff, search.limits.gap)
