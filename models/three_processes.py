@@ -29,7 +29,7 @@ __all__ = [
     "true_process",
 ]
 
-STARTS = ((85, 60), (90, 55), (95, 70), (100, 55), (105, 60), (105, 78), (115, 70), (118, 88))
+STARTS = ((85, 60), (95, 56), (95, 70), (100, 55), (105, 60), (105, 78), (115, 70), (118, 88))
 """Starting points other than the paper's, as (F1, F2), on both sides of each disjunction."""
 
 
@@ -92,17 +92,21 @@ def true_process(**options: Any) -> rto.Process:
     return _wrap(curved(), False, **options)
 
 
+class _Nudged(rto.SimulatedPlant):
+    def status(self) -> dict[str, bool]:
+        """Keep the optimiser switched off until the third reading."""
+        return {"enabled": self.get_state()["cycle"] > 2}
+
+
 def plant(*, start: Sequence[float] = (110.0, 80.0), **options: Any) -> rto.SimulatedPlant:
     """Return the simulated plant. ``options`` go to ``SimulatedPlant``.
 
     As in the paper, its second and third points are half a unit along each flow from ``start``,
-    whatever the loop asks for.
+    and the loop takes over from there.
     """
     F1, F2 = start
     nudges = {1: {"F1": F1 + 0.5, "F2": F2}, 2: {"F1": F1, "F2": F2 + 0.5}}
-    return rto.SimulatedPlant(
-        true_process(), start={"F1": F1, "F2": F2}, schedule=nudges, **options
-    )
+    return _Nudged(true_process(), start={"F1": F1, "F2": F2}, schedule=nudges, **options)
 
 
 def _dual(m: Any) -> Any:

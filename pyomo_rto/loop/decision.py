@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.loop.gates import allowing, judge
-from pyomo_rto.loop.guard import checked, guard, holds
+from pyomo_rto.loop.guard import Box, checked, guard, holds, narrowed
 from pyomo_rto.loop.reach import in_one_step, out_of_reach
 from pyomo_rto.loop.readings import set_bounds
 from pyomo_rto.process.modes import Mode, NoTermError
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.tags import members
 from pyomo_rto.stages import Adaptation, Cycle, Gate, Hold, Move, PlantStatus
+
+_FOOTHOLD = 0.05  # of a trust region's width: how far into a distant mode the first step may go
 
 
 def decide(
@@ -33,12 +35,16 @@ def decide(
         for adaptation in adaptations:
             adaptation.adapt(cycle)
     with ExitStack() as choices:
+        trusted: Box = {}
+        if optimizer.modes:  # the choice of mode looks beyond where the slopes are trusted
+            trusted, cycle.region = cycle.region, {}
         _prepare(cycle, moves)
         _optimise(cycle, choices)
-        if not status.enabled:
-            cycle.target = None
-            raise Hold("the operator has switched the optimiser off")
-        verdict = judge(cycle, gates)
+        with _trusting(cycle, trusted):
+            if not status.enabled:
+                cycle.target = None
+                raise Hold("the operator has switched the optimiser off")
+            verdict = judge(cycle, gates)
 
         setpoints = dict(cycle.target or now)
         for move in moves:
@@ -46,7 +52,9 @@ def decide(
         planned = setpoints
         for adaptation in adaptations:
             if hasattr(adaptation, "excite"):
-                setpoints = checked(cycle, adaptation.excite(cycle, dict(setpoints)), adaptation)
+                with _in_mode_of(cycle, planned):
+                    probed = adaptation.excite(cycle, dict(setpoints))
+                setpoints = checked(cycle, probed, adaptation)
     excited = optimizer.distance(setpoints, planned) > TOLERANCE
     inside = holds(cycle.bounds, now)
     if verdict.accept or not inside or optimizer.distance(setpoints, now) > TOLERANCE:
@@ -61,6 +69,37 @@ def decide(
     if verdict.reason:
         cycle.notes.insert(0, verdict.reason)
     return reason, {name: x for name, x in setpoints.items() if name not in manual}
+
+
+@contextmanager
+def _trusting(cycle: Cycle, trusted: Box) -> Iterator[None]:
+    """Keep the optimum's mode, but go no further than the slopes are trusted or it needs."""
+    optimizer, best, now = cycle.optimizer, cycle.optimum, cycle.inputs
+    assert best is not None
+    tags, bounds = cycle.process.inputs, cycle.search_bounds()
+    trusted = {name: pair for name, pair in trusted.items() if not tags[name].discrete}
+    if not trusted or holds(trusted, best.inputs):
+        cycle.region = cycle.region or trusted
+        yield
+        return
+    pinned = {name: (best.inputs[name],) * 2 for name, tag in tags.items() if tag.discrete}
+    with optimizer.choosing(only=(term.name for term in optimizer.modes.chosen(best.mode))):
+        entry = optimizer.nearest(now, bounds | pinned)
+        assert entry is not None
+        for name, (low, high) in trusted.items():
+            way_in, room = entry.inputs[name], _FOOTHOLD * (high - low)
+            window = (min(low, way_in - room), max(high, way_in + room))
+            cycle.region[name] = narrowed(bounds[name], window)
+        cycle.optimum = optimizer.optimum(cycle.search_bounds() | pinned, elastic=True)
+        yield
+
+
+def _in_mode_of(cycle: Cycle, setpoints: dict[str, float]) -> AbstractContextManager[None]:
+    """Keep a probe in the mode of the move that it is added to."""
+    optimizer, mode = cycle.optimizer, {}
+    with suppress(SolveError):
+        mode = optimizer.mode_at(setpoints)
+    return optimizer.choosing(only=(term.name for term in optimizer.modes.chosen(mode)))
 
 
 def _why_at_rest(cycle: Cycle) -> str:
