@@ -16,7 +16,7 @@ from pyomo_rto.estimation.estimator import Estimator
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.statistics import Statistics
 from pyomo_rto.estimation.tracking import Tracker
-from pyomo_rto.process.expressions import nodes
+from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
 
@@ -29,8 +29,8 @@ class TwoStep:
     keeps its value, and has an infinite variance.
 
     A meter that the others contradict is left out of the fit, and named in the cycle's reason and
-    in the column ``gross_errors``. It could be the model that is wrong there, so where a limit
-    depends on that meter, its bias still follows it.
+    in the column ``gross_errors``. It could be the model that is wrong there, so its bias still
+    follows it, unless it broke away while the plant stood still and no limit depends on it.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ class TwoStep:
         if self.bias and correctable(process):
             self._corrections = Corrections(optimizer)
             self._corrections.warn("only the estimated parameters keep the plant within it")
-            if any(tag.equation is not None for tag in process.measurements.values()):
+            if any(tag.equations for tag in process.measurements.values()):
                 self._residuals = Residuals(process)
             self._limited = _limited(self._corrections, optimizer)
 
@@ -98,7 +98,10 @@ class TwoStep:
         }
         last = nominal | self.parameters
         values = cycle.inputs | cycle.values | last
-        estimator, centers = self._estimator, last if self.prior == "last" else nominal
+        estimator, idle = self._estimator, process.idle(cycle.mode)
+        centers = {
+            k: x if self.prior == "last" or k in idle else nominal[k] for k, x in last.items()
+        }
         priors = {k: (centers[k], tag.std) for k, tag in process.parameters.items() if tag.std}
         data = estimator.data_set(values | cycle.readings)
         faulty: list[str] = []
@@ -106,7 +109,7 @@ class TwoStep:
             fit = Fitter(estimator, [data], priors, steady=True)()
         else:
             fit, faulty = self._tracker.fit(estimator, data, priors)
-        found = {name: fit.value(name) for name in estimator.free}
+        found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
         self.parameters = {k: x + self.filter * (found[k] - x) for k, x in last.items()}
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
         cycle.values |= self.parameters
@@ -122,9 +125,9 @@ class TwoStep:
                 if len(faulty) == 1
                 else f"one or more of {names} are faulty, so all are left out of the fit"
             )
-        if blind := [f"'{name}'" for name in fit.undetermined if name in process.parameters]:
+        if blind := [f"'{k}'" for k in fit.undetermined if k in last and k not in idle]:
             cycle.notes.append(f"the readings do not determine {listed(blind)}")
-        if at_bound := on_bounds(fit):
+        if at_bound := [name for name in on_bounds(fit) if name not in idle]:
             cycle.notes.append(f"the estimate of {listed(map(repr, at_bound))} is on a bound")
 
         self._share = (1 - self.filter) ** 2 * self._share + self.filter**2
@@ -133,36 +136,48 @@ class TwoStep:
         if self._corrections is None:
             return
         outputs = self._corrections.outputs
-        biases = np.array([self._biases.get(name, 0.0) for name in outputs])
-        heeded = {y: x for y, x in cycle.readings.items() if y not in faulty or y in self._limited}
+        keys = self._corrections.keys(cycle.mode)
+        biases = np.array([self._biases.get(key, 0.0) for key in keys])
+        failed = set(self._tracker.failed) - self._limited
+        heeded = {y: x for y, x in cycle.readings.items() if y not in failed}
         if self._residuals is None:
             left = np.array([heeded.get(y, np.nan) - fit.value(y) for y in outputs])
         else:
             left, _ = self._residuals.at(values | found, heeded, biases)
         biases += self.filter * np.nan_to_num(left - biases)
-        self._biases = dict(zip(outputs, biases.tolist(), strict=True))
-        self._corrections.set(biases)
-        cycle.report |= {f"bias.{name}": self._biases[name] for name in self._corrections.used}
+        self._biases = self._biases | dict(zip(keys, biases.tolist(), strict=True))
+        self._corrections.set_biases(self._biases)
+        now = dict(zip(outputs, biases.tolist(), strict=True))
+        cycle.report |= {f"bias.{name}": now[name] for name in self._corrections.used}
 
     def _uncertainty(self, cycle: Cycle, fit: Statistics, faulty: list[str]) -> Uncertainty:
         """The covariance of the estimates and the biases, which are independent of each other."""
         tags, free = cycle.process.tags, self._estimator.free
-        at = [i for i, name in enumerate(free) if name not in cycle.process.inputs]
+        left_out = cycle.process.idle(cycle.mode) & set(fit.undetermined) | set(
+            cycle.process.inputs
+        )
+        at = [i for i, name in enumerate(free) if name not in left_out]
         names = [free[i] for i in at]
         params = [cycle.optimizer.components[name] for name in names]
         factors = [tags[name].conversion.factor for name in names]
         covariance = fit.finite_covariance()[np.ix_(at, at)]
         if self._corrections is not None:
-            outputs = self._corrections.outputs
+            pairs = zip(
+                self._corrections.outputs, self._corrections.active(cycle.mode), strict=True
+            )
+            keys = {y: key for y, key in pairs if key is not None}
+            outputs = list(keys)
             noise = [tags[y].noise(cycle.readings.get(y, 0.0)) for y in outputs]
             biases = np.diag(np.square(noise))
             read = {y: i for i, y in enumerate(fit.points[0].data.readings) if y not in faulty}
             ours = [i for i, y in enumerate(outputs) if y in read]
             theirs = [read[outputs[i]] for i in ours]
             biases[np.ix_(ours, ours)] = fit.residual_covariance()[np.ix_(theirs, theirs)]
-            params += [self._corrections.block.bias[y] for y in outputs]
+            params += [self._corrections.block.bias[keys[y]] for y in outputs]
             factors += [tags[y].conversion.factor for y in outputs]
-            covariance = block_diag(covariance, biases) if at else biases
+            covariance = (
+                block_diag(*(c for c in (covariance, biases) if c.size)) if params else biases
+            )
         return Uncertainty(params, self._share * covariance * np.outer(factors, factors))
 
     def get_state(self) -> dict[str, Any]:
@@ -177,8 +192,8 @@ class TwoStep:
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
         self.parameters, self._biases = dict(state["parameters"]), dict(state["biases"])
-        self._share = state["share"]
-        self._tracker.set_state(state["meters"])
+        self._share = state.get("share", 1.0)
+        self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
 
     def __repr__(self) -> str:
         return f"TwoStep(filter={self.filter}, bias={self.bias}, prior={self.prior!r})"
@@ -190,15 +205,15 @@ def _limited(corrections: Corrections, optimizer: Optimization) -> set[str]:
     pending = [row.expr for row in block.reached if row is not optimizer.objective]
     if not pending:
         return set()
-    definitions = {id(block.derived[name]): row for name, row in block.definition.items()}
+    derived, rows = set(map(id, block.derived.values())), list(block.copies)
     present: set[int] = set()
     while pending:
-        for node in nodes(pending.pop()):
-            present.add(id(node))
-            if id(node) in definitions:
-                pending.append(definitions.pop(id(node)).expr)
+        present |= {id(node) for expression in pending for node in nodes(expression)}
+        needed = [
+            row for row in rows if any(id(v) in derived & present for v in variables(row.expr))
+        ]
+        rows = [row for row in rows if not any(row is other for other in needed)]
+        pending = [row.expr for row in needed]
     return {
-        y
-        for y in corrections.outputs
-        if tags[y].equation is not None or id(block.correction[y]) in present
+        y for y in corrections.outputs if tags[y].equations or id(block.correction[y]) in present
     }

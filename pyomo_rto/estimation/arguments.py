@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 def rows_of(process: Process, data: Any) -> tuple[list[dict[str, float]], pd.Index | None]:
     """Return the data sets, with NaN for a missing reading, and a frame's labels of them."""
-    sensors = set(sensors_of(process))
+    sensors = {*sensors_of(process), *process.status}
     if isinstance(data, (list, tuple)) and data and all(isinstance(r, Mapping) for r in data):
         require_known((name for row in data for name in row), process.tags, "tag")
         data = pd.DataFrame(list(data))

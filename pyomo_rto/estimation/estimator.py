@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
+from pyomo_rto.errors import DataError, RTOError, SolveError
 from pyomo_rto.estimation.block import Correlation, Reconciliation  # type: ignore[attr-defined]
 from pyomo_rto.estimation.slopes import Differentiator, Slopes
 from pyomo_rto.process import Process
@@ -34,12 +34,15 @@ class DataSet:
         The inputs, the disturbances, and the best guess of each parameter.
     pinned
         Free tags that are to stay at these values.
+    mode
+        The selected terms, if not those of ``Process.within``.
     """
 
     readings: Pairs
     values: Mapping[str, float]
     priors: Pairs = field(default_factory=dict)
     pinned: Mapping[str, float] = field(default_factory=dict)
+    mode: Mapping[str, str] | None = None
 
     def without(self, tags: Any) -> DataSet:
         """Return this set less the readings of some tags."""
@@ -69,13 +72,13 @@ class Estimator(Problem):
     """
 
     def __init__(self, process: Process, correlated: Sequence[Sequence[str]] = ()) -> None:
-        sensed = {process.owner[name] for name in process.measurements if name in process.owner}
-        sensed |= {name for name, tag in process.disturbances.items() if tag.std is not None}
+        self.sensors = sensors_of(process)
+        sensed = {process.owner[name] for name in self.sensors if name in process.owner}
         free = [name for name in process.given if name in sensed or name in process.parameters]
         super().__init__(process, free)
-        for inequality in process.structure.holding:
-            self.find(inequality).deactivate()
-        self.sensors = sensors_of(process)
+        if not process.modes:
+            for inequality in process.structure.holding:
+                self.find(inequality).deactivate()
         self.block.fit = Reconciliation(
             measurements={name: self.expression(name) for name in self.sensors},
             parameters={f"{name} prior": self.expression(name) for name in free},
@@ -84,11 +87,7 @@ class Estimator(Problem):
         self.place = {name: i for i, name in enumerate(process.tags)}
         self._differentiate = Differentiator(self)
         self._started = False
-        try:
-            process.require_determined()
-            self.determined = True
-        except ModelError:
-            self.determined = False
+        self.determined = process.determined()
 
     def data_set(
         self, given: Mapping[str, float], std: Mapping[str, float] | None = None
@@ -139,8 +138,8 @@ class Estimator(Problem):
             elif name not in sensed and name not in exact:
                 observed[f"{name} prior"] = (guess.get(name, 0.0), self.vague(name))
         self.block.fit.observe(observed, correlation)
-        self.set(data.values)
-        if process.structure.held:
+        self.set(data.values, data.mode)
+        if self.structure.held:
             self._start_from_simulation(guess)
         self._solve(data, guess)
         return Point(data, self.report.values()[: len(self.place)], self._differentiate())
@@ -185,15 +184,15 @@ class Estimator(Problem):
         if not self.determined:
             return False
         try:
-            simulation = self.process.simulation(guess)
+            with self.process.within(self.mode) if self.process.modes else nullcontext():
+                simulation = self.process.simulation(guess)
         except SolveError:
-            if self.process.structure.held:
+            if self.structure.held:
                 raise
             return False
         except DataError:  # a free tag has no value yet
             return False
-        for var in self.process.structure.held:
-            self.find(var).fix(simulation.find(var).value, skip_validation=True)
+        self.hold_as(simulation)
         if not self._started:
             self.start_from(simulation)
         return True
@@ -203,7 +202,8 @@ class Estimator(Problem):
         if self.determined:
             with suppress(RTOError):
                 state = self.process.simulate()
-                self.fit(self.data_set(state.outputs | state.disturbances))
+                data = self.data_set(state.outputs | state.disturbances)
+                self.fit(replace(data, mode=state.mode))
 
     def save(self) -> Any:
         """Return the last solution, as a start for later fits."""
@@ -218,7 +218,7 @@ class Estimator(Problem):
 def sensors_of(process: Process) -> list[str]:
     """Return the tags whose readings are uncertain."""
     noisy = (name for name, tag in process.disturbances.items() if tag.std is not None)
-    return [*process.measurements, *noisy]
+    return [name for name in (*process.measurements, *noisy) if name not in process.status]
 
 
 @dataclass(frozen=True)

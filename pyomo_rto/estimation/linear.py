@@ -18,6 +18,8 @@ _WELL_POSED = 1e-4  # a reciprocal condition number at which the normal equation
 _SMALL = 100  # up to this many variables, sparse matrices cost more than they save
 _LARGE = 1500
 _SWEEPS = 4
+_FLOORS = (1e-4, 1e-2)
+_HUGE = 1e60
 
 
 def compact(matrix: Any) -> Any:
@@ -47,7 +49,7 @@ def _inverse(sizes: np.ndarray) -> np.ndarray:
     return np.asarray(1 / np.where(sizes > 0, sizes, 1.0))
 
 
-def natural_sizes(equations: Any, outputs: Any, values: np.ndarray) -> np.ndarray:
+def _natural_sizes(equations: Any, outputs: Any, values: np.ndarray) -> np.ndarray:
     """Return a size for each variable at which it matters in at least one row."""
     stack = sparse.vstack if sparse.issparse(equations) else np.vstack
     matrix = stack([equations, outputs])
@@ -61,35 +63,69 @@ def natural_sizes(equations: Any, outputs: Any, values: np.ndarray) -> np.ndarra
         weight = np.where(weight > 0, weight, largest(now, 0))
         if weight.min(initial=1.0, where=weight > 0) > 1e-2:
             break
-        sizes = sizes * _inverse(weight)
+        sizes = np.minimum(sizes * _inverse(np.maximum(weight, 1e-30 * (weight > 0))), _HUGE)
         rows = _inverse(largest(scaled(matrix, ones, sizes), 1))
     return sizes
 
 
-def tangents(equations: Any, sizes: np.ndarray) -> np.ndarray:
-    """Return a basis of the null space, in units of ``sizes``, with entries of about 1."""
-    n = sizes.size
+def scaled_tangents(
+    equations: Any, outputs: Any, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a size for each variable, and ``tangents`` in those sizes.
+
+    The values are the best sizes, except that a trace may move by far more than its own size, which
+    makes sound equations look dependent. So the scaling that shows the highest rank counts.
+    """
+    least = abs(values).min(initial=1.0, where=abs(values) > 1e-12)
+    tried = []
+    for floor in (0.0, *(floor for floor in _FLOORS if floor > least)):
+        sizes = _natural_sizes(equations, outputs, np.maximum(abs(values), floor))
+        tried.append((sizes, matrix := _equilibrated(equations, sizes)))
+        if (null := _independent(matrix)) is not None:
+            return sizes, null
+    return min(((s, _dependent(matrix)) for s, matrix in tried), key=lambda pair: pair[1].shape[1])
+
+
+def tangents(equations: Any) -> np.ndarray:
+    """Return a basis of the null space, with entries of about 1."""
+    matrix = _equilibrated(equations, np.ones(equations.shape[1]))
+    null = _independent(matrix)
+    return _dependent(matrix) if null is None else null
+
+
+def _equilibrated(equations: Any, sizes: np.ndarray) -> Any:
     matrix = scaled(equations, np.ones(equations.shape[0]), sizes)
     weights = largest(matrix, 1)
-    matrix = scaled(matrix, _inverse(weights), np.ones(n))[np.flatnonzero(weights > 0)]
-    m = matrix.shape[0]
-    if not m:
-        return np.eye(n)
-    if n > _LARGE and 0 <= n - m <= _SMALL:
+    return scaled(matrix, _inverse(weights), np.ones(sizes.size))[np.flatnonzero(weights > 0)]
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _independent(matrix: Any) -> np.ndarray | None:
+    """Return the null space, or None unless the rows are clearly independent."""
+    m, n = matrix.shape
+    if not m or m > n:
+        return None if m else np.eye(n)
+    if n > _LARGE and n - m <= _SMALL:
         with suppress(RuntimeError):
             return _bordered(matrix)
-    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
-    if m <= n:
-        factors, swaps, _ = lapack.dgetrf(dense.T)
-        if abs(factors.diagonal()).min() > 1e-7:
-            order = list(range(n))
-            for i, j in enumerate(swaps.tolist()):
-                order[i], order[j] = order[j], order[i]
-            if m == n:
-                return np.zeros((n, 0))
-            basic = lapack.dtrtrs(factors[:m], factors[m:].T, lower=1, trans=1, unitdiag=1)[0]
-            return _basis(basic, np.array(order))
-    triangle, pivots = linalg.qr(dense, mode="r", pivoting=True)  # some equations are dependent
+        return None
+    factors, swaps, _ = lapack.dgetrf(_dense(matrix).T)
+    if not abs(factors.diagonal()).min() > 1e-7:
+        return None
+    if m == n:
+        return np.zeros((n, 0))
+    order = list(range(n))
+    for i, j in enumerate(swaps.tolist()):
+        order[i], order[j] = order[j], order[i]
+    basic = lapack.dtrtrs(factors[:m], factors[m:].T, lower=1, trans=1, unitdiag=1)[0]
+    return _basis(basic, np.array(order))
+
+
+def _dependent(matrix: Any) -> np.ndarray:
+    triangle, pivots = linalg.qr(_dense(matrix), mode="r", pivoting=True)
     return _null_of(triangle, pivots, int((abs(triangle.diagonal()) > _RANK).sum()))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -99,8 +100,12 @@ def reconcile(
     rows, index = arguments.rows_of(process, data)
     pairs, groups = arguments.correlations(process, correlation)
     noise, known = arguments.deviations(process, std), arguments.priors(process, priors, rows[0])
+    modes = [process.find_mode(row) if process.modes else {} for row in rows]
     estimator = estimator_of(process, groups)
-    sets = [estimator.data_set(row, noise) for row in rows]
+    sets = [
+        replace(estimator.data_set(row, noise), mode=mode)
+        for row, mode in zip(rows, modes, strict=True)
+    ]
     if not any(data.readings for data in sets):
         raise DataError("The data hold no reading of a measurement, so there is nothing to fit.")
     fitter = Fitter(estimator, sets, known, pairs, labels=index)
@@ -173,6 +178,7 @@ def _describe(
     accused = [s for step in found.steps for s in (*step.dropped, *step.ties)] + found.undecided
     scores = found.first.scores
     alone = {suspect.tag: z for suspect, z in scores.items() if suspect.row is not None}
+    modes = [dict(data.mode or {}) for data in fitter.sets]
     variables = [point.slopes.variables for point in final.points]
     return Fit(
         values={k: entry(values[i]) for k, i in place.items() if k not in process.parameters},
@@ -198,6 +204,7 @@ def _describe(
         z_limit=normal_limit(alpha, len(scores)),
         unobservable=[k for k, i in place.items() if np.isinf(std[i]).any()],
         at_bound=on_bounds(final),
+        mode=modes[0] if index is None else modes,
         _states=partial(_states, estimator, variables, numbers, deviations, index),
     )
 

@@ -96,7 +96,9 @@ def observability(
     given = {name: x for name, x in given.items() if not math.isnan(x)}
     try:
         # Every meter helps to find a typical point, whether or not it then counts.
-        point = estimator.fit(estimator.data_set(_typical(estimator, given) | given))
+        mode = process.find_mode(given)
+        typical = estimator.data_set(_typical(estimator, given, mode) | given)
+        point = estimator.fit(replace(typical, mode=mode))
     except SolveError as error:
         raise SolveError(f"No steady state was found to analyse ({error}). Give at=.") from None
     left = {k: math.nan if k in absent else x for k, (x, _) in point.data.readings.items()}
@@ -131,11 +133,15 @@ def observability(
     return Observability(**classes, dof=int(fit.dof), structural=structural)
 
 
-def _typical(estimator: Estimator, given: Mapping[str, float]) -> dict[str, float]:
+def _typical(
+    estimator: Estimator, given: Mapping[str, float], mode: dict[str, str]
+) -> dict[str, float]:
     """Return a plausible reading for every sensor."""
     process = estimator.process
     if estimator.determined:
-        state = process.simulate({k: x for k, x in given.items() if k in process.given})
+        state = process.simulate(
+            {k: x for k, x in given.items() if k in process.given}, mode=mode or None
+        )
         return state.outputs | state.disturbances
     # Distinct numbers, because a point at zero or with equal values hides products' slopes.
     return {
@@ -149,7 +155,7 @@ def _structure(
 ) -> tuple[set[Hashable], set[Hashable]]:
     """Return the rows that are to spare, and the ids of the Vars that too few rows hold."""
     rows: dict[Hashable, Any] = {name: estimator.expression(name) for name in meters}
-    structure = estimator.process.structure
+    structure = estimator.structure
     rows |= {(i,): estimator.find(row).expr for i, row in enumerate(structure.equations)}
     fixed = {id(estimator.components[name]) for name in pinned}
     graph = nx.Graph()

@@ -68,6 +68,8 @@ class Fit:
         checks the meter, and the limit on its size. Over several sets, it tests a lasting bias.
     unobservable, at_bound : list
         The tags whose values are NaN, and the parameters that ended on a bound.
+    mode : dict
+        The term of each disjunction that the data fit. For a frame, a list of one for each row.
     """
 
     values: dict[str, Any]
@@ -84,6 +86,7 @@ class Fit:
     z_limit: float
     unobservable: list[str]
     at_bound: list[str]
+    mode: Any
     _states: Callable[[], pd.DataFrame] = field(repr=False)
 
     @cached_property

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Constraint, value
+from pyomo.core import value
 from pyomo.core.expr.calculus.derivatives import differentiate
 from scipy import sparse
 
@@ -56,7 +56,7 @@ class Differentiator:
             free, rows, active = exact.variables, exact.constraints, exact.active
             jacobian, tags = compact(exact.jacobian), compact(problem.report.jacobian(free))[:count]
         else:
-            rows = list(problem.model.component_data_objects(Constraint, active=True))
+            rows = problem.constraints()
             free, both = self._differentiate(rows)
             tags, jacobian = both[:count], both[count:]
             active = [v for v in free if v.lb != v.ub and _on_bound(v, v)]

@@ -95,18 +95,17 @@ def reduce(
     equations, tags = slopes.equations, slopes.tags
     if columns.size < moves.size:
         equations, tags = equations[:, columns], tags[:, columns]
-    sizes = linear.natural_sizes(equations, tags, slopes.values[columns])
-    directions = linear.tangents(equations, sizes)
+    sizes, directions = linear.scaled_tangents(equations, tags, slopes.values[columns])
     tags = linear.scaled(tags, np.ones(tags.shape[0]), sizes)
     if bounded and slopes.limits.shape[0]:
         across = (slopes.limits[:, columns] * sizes) @ directions
-        directions = directions @ linear.tangents(across, np.ones(across.shape[1]))
+        directions = directions @ linear.tangents(across)
     along = directions[:, :0]
     if shared:
         scales = np.reshape([estimator.process.scale(name) for name in shared], (-1, 1))
         shift = tags[[estimator.place[name] for name in shared]] @ directions / scales
         along = directions @ np.linalg.pinv(shift, rcond=1e-12)
-        directions = directions @ linear.tangents(shift, np.ones(shift.shape[1]))
+        directions = directions @ linear.tangents(shift)
 
     sensed = linear.scaled(tags[rows], 1 / std, np.ones(sizes.size))
     reference = linear.largest(sensed, 1).max(initial=0.0)
@@ -225,9 +224,9 @@ class Statistics:
         its factors are not.
         """
         part = self._parts[0]
-        spread = part.spread
+        vague = np.reshape([*map(self.estimator.vague, self.estimator.free)], (-1, 1))
+        spread = part.spread / np.maximum(linear.largest(part.spread / vague, 0), 1.0)
         if part.blind.size:
-            vague = np.reshape([*map(self.estimator.vague, self.estimator.free)], (-1, 1))
             directions, sizes, _ = np.linalg.svd(part.blind / vague, full_matrices=False)
             spread = np.hstack([spread, vague * directions[:, sizes > 1e-12]])
         return np.asarray(spread @ spread.T)
@@ -235,8 +234,9 @@ class Statistics:
     def residual_covariance(self) -> np.ndarray:
         """For one set with independent errors, that of each reading less its fitted value."""
         std = np.array([std for _, std in self.points[0].data.readings.values()])
-        basis = self._parts[0].basis[: std.size]
-        return np.asarray((np.eye(std.size) - basis @ basis.T) * std * std[:, None])
+        basis = self._parts[0].basis
+        root = (np.eye(std.size, len(basis)) - basis[: std.size] @ basis.T) * std[:, None]
+        return np.asarray(root @ root.T)
 
     @property
     def undetermined(self) -> list[str]:

@@ -21,14 +21,22 @@ class Tracker:
     While the model fits, serial elimination finds the meter. A wrong model leaves residuals that
     hide it, so they are taken off the next readings, and it is their change that is tested.
     ``alpha`` is the chance of a false alarm in a cycle.
+
+    Attributes
+    ----------
+    failed : list
+        The suspects that broke away while the plant stood still. For the others, the model may
+        just as well be wrong.
     """
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
         self._residuals: dict[str, float] = {}
         self._given: dict[str, float] = {}
+        self._mode: dict[str, str] = {}
         self._wrong = False
         self._faulty: list[str] = []
+        self.failed: list[str] = []
 
     def fit(
         self, estimator: Estimator, data: DataSet, priors: Pairs
@@ -39,6 +47,8 @@ class Tracker:
         still = bool(self._given) and all(
             abs(x - self._given.get(k, x)) <= _STILL * process.scale(k) for k, x in given.items()
         )
+        if estimator.process.modes and self._mode != (mode := dict(estimator.process.pinned or {})):
+            self._mode, self._residuals, still = mode, {}, False  # other terms, other errors
         comparable = still or bool(self._faulty)
         fitter = Fitter(estimator, [data], priors, steady=True)
         found = diagnose(fitter, self.alpha, 1) if self._wrong else diagnose(fitter, self.alpha)
@@ -47,7 +57,7 @@ class Tracker:
             faulty = _suspects(found)
         elif found.undecided and comparable and not self._wrong:
             faulty = [suspect.tag for suspect in found.undecided]
-        elif self._wrong and comparable and p_value(fit) < self.alpha:
+        elif self._wrong and comparable and self._residuals and p_value(fit) < self.alpha:
             mended, faulty = self._mend(estimator, data, priors)
             if faulty:
                 data = mended
@@ -59,6 +69,7 @@ class Tracker:
             fit = found.fit if same else fitter([Suspect(tag) for tag in faulty])
         used = fit.points[0].data.readings
         self._residuals = {tag: reading - fit.value(tag) for tag, (reading, _) in used.items()}
+        self.failed = [k for k in faulty if k in self.failed or (still and k not in self._faulty)]
         self._given, self._faulty = given, faulty
         self._wrong = p_value(fit) < self.alpha
         return fit, faulty
@@ -92,6 +103,8 @@ class Tracker:
         return {
             "residuals": dict(self._residuals),
             "given": dict(self._given),
+            "failed": list(self.failed),
+            "mode": dict(self._mode),
             "wrong": self._wrong,
             "faulty": list(self._faulty),
         }
@@ -99,6 +112,8 @@ class Tracker:
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
         self._residuals, self._given = dict(state["residuals"]), dict(state["given"])
+        self.failed = list(state.get("failed", ()))
+        self._mode = dict(state.get("mode", {}))
         self._wrong, self._faulty = state["wrong"], list(state["faulty"])
 
 

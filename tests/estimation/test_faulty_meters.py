@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -82,6 +83,15 @@ def test_a_measured_limit_is_kept_even_if_its_meter_is_suspected():
     assert plant.truth[-1].outputs["y[0]"] == approx(10.0)
 
 
+def test_an_output_that_the_model_always_gets_wrong_keeps_its_bias():
+    plant = rto.SimulatedPlant(heater(extra=1.0), noise=0)
+    process = heater()
+    process.model.limit.deactivate()
+    process.model.rate.set_value(-((process.model.y[0] - 9) ** 2))
+    rto.Loop(process, plant).run(3)
+    assert plant.truth[-1].outputs["y[0]"] == approx(9.0)
+
+
 def test_of_two_meters_that_part_neither_is_believed():
     plant = Faulty(rto.SimulatedPlant(heater(meters=2), noise=0), "y[1]", 1.0, range(3, 6))
     frame = rto.Loop(heater(meters=2), plant).run(7).to_frame()
@@ -106,3 +116,11 @@ def test_a_restart_keeps_what_the_tests_remember():
     expected, found = whole.run(10)[-1], second.run(2)[-1]
     assert found.report["gross_errors"] == "XG"
     assert np.allclose([*found.estimates.values()], [*expected.estimates.values()], rtol=1e-6)
+
+
+def test_the_uncertainty_is_a_covariance_even_without_redundancy():
+    cycles = []
+    watcher = SimpleNamespace(judge=lambda cycle: cycles.append(cycle) or True)
+    rto.Loop(heater(meters=1), rto.SimulatedPlant(heater(meters=1)), analysis=watcher).run(1)
+    assert cycles[0].uncertainty.covariance == approx(np.diag([1e-4, 0]), abs=1e-12)
+    assert (cycles[0].uncertainty.covariance.diagonal() >= 0).all()
