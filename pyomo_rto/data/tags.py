@@ -65,9 +65,12 @@ def find_columns(columns: Iterable[Any], tags: Iterable[str]) -> dict[str, Any]:
     keys: list[tuple[Callable[[Any], Any], Callable[[Any], Any]]] = [
         (str, str),
         (lambda column: str(column).strip(), str.strip),
-        (lambda column: split_units(str(column))[0] if _has_units(column) else None, str.strip),
+        (lambda column: split_units(str(column))[0] if stated_units(column) else None, str.strip),
         (plain, plain),
-        (lambda column: plain(split_units(str(column))[0]) if _has_units(column) else None, plain),
+        (
+            lambda column: plain(split_units(str(column))[0]) if stated_units(column) else None,
+            plain,
+        ),
     ]
     for of_column, of_tag in keys:
         candidates, claims = defaultdict(list), defaultdict(list)
@@ -90,11 +93,11 @@ def find_columns(columns: Iterable[Any], tags: Iterable[str]) -> dict[str, Any]:
     return found
 
 
-def _has_units(column: Any) -> bool:
-    """Tell ``T [degC]`` from the member ``x[A]`` of something indexed."""
-    name, units = split_units(str(column))
-    spaced = str(column).strip()[len(name) : len(name) + 1].isspace()
-    return bool(units) and (spaced or len(units) > 1) and not units.isdigit()
+def stated_units(header: Any) -> str:
+    """Return the units of ``T [degC]``, but none for the member ``x[A]`` of something indexed."""
+    name, units = split_units(str(header))
+    spaced = str(header).strip()[len(name) : len(name) + 1].isspace()
+    return units if (spaced or len(units) > 1 or units in "%K") and not units.isdigit() else ""
 
 
 def match_tags(frame: pd.DataFrame, process: Process) -> pd.DataFrame:
@@ -128,7 +131,8 @@ def as_tags(frame: pd.DataFrame, process: Process) -> pd.DataFrame:
     for j, name in enumerate(names):
         column = found[name]
         bare = plain(column) != plain(name)
-        if units := stated.get(column) or (split_units(str(column))[1] if bare else ""):
+        units = stated.get(column, stated_units(column))
+        if units and (bare or units != stated_units(column)):
             factor, offset = _conversion(units, process.tags[name])
             numbers[:, j] = numbers[:, j] * factor + offset
     return pd.DataFrame(numbers, frame.index, names, copy=False)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from pyomo_rto.data.samples import ordered, summarise
+from pyomo_rto.data.tags import as_tags
 from pyomo_rto.errors import DataError, ModelError, suggestion
-from pyomo_rto.process.tags import Tag, read_bounds
+from pyomo_rto.process.tags import read_bounds
 from pyomo_rto.stages import Cycle, Hold, PlantStatus
 
 
@@ -19,7 +19,7 @@ def take_reading(cycle: Cycle, raw: Any) -> None:
     process = cycle.process
     tags = {name: tag for name, tag in process.tags.items() if tag.role != "parameter"}
     if isinstance(raw, pd.DataFrame):
-        raw = _summarise(cycle, raw, tags)
+        raw = _summarise(cycle, raw)
     elif not isinstance(raw, (Mapping, pd.Series)):
         raise Hold(f"the plant returned {type(raw).__name__} instead of readings")
     for name, tag in tags.items():
@@ -33,35 +33,17 @@ def take_reading(cycle: Cycle, raw: Any) -> None:
             cycle.bad[name] = f"reads {given if isinstance(given, float) else repr(given)[:40]}"
 
 
-def _summarise(cycle: Cycle, frame: pd.DataFrame, tags: Mapping[str, Tag]) -> dict[str, float]:
+def _summarise(cycle: Cycle, frame: pd.DataFrame) -> dict[str, float]:
     """Keep the samples. An input is its last one; a sensor is its mean since the inputs moved."""
+    frame = ordered(frame)
     if frame.empty:
         raise Hold("the plant returned no samples")
-    frame = frame.loc[frame.index.notna() & ~frame.index.duplicated("last")]
-    frame = frame.loc[:, frame.columns.isin(list(tags)) & ~frame.columns.duplicated()]
-    if not all(kind.kind in "fiub" for kind in frame.dtypes):
-        frame = frame.map(lambda x: x if isinstance(x, (int, float, np.number)) else math.nan)
-    frame = frame.sort_index(kind="stable")
-    numbers = frame.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    numbers[~np.isfinite(numbers)] = np.nan
-    cycle.samples = pd.DataFrame(numbers, frame.index, frame.columns)
-    cycle.time = frame.index[-1]
-
-    reading, since = {}, 0
-    columns = dict(zip(frame.columns, numbers.T, strict=True))
-    for name, column in columns.items():
-        good = np.flatnonzero(~np.isnan(column))
-        exact = tags[name].role != "measurement" and tags[name].std is None
-        if good.size and exact:
-            reading[name] = float(column[good[-1]])
-            moved = good[abs(column[good] - reading[name]) > 0.01 * cycle.process.scale(name)]
-            if moved.size and tags[name].role == "input":
-                since = max(since, moved[-1] + 1)
-    for name, column in columns.items():
-        if name not in reading:
-            good = column[since:][~np.isnan(column[since:])]
-            reading[name] = float(good.mean()) if good.size else math.nan
-    return reading
+    process = cycle.process
+    frame = as_tags(frame, process)
+    if parameters := [name for name in frame if name in process.parameters]:
+        frame = frame.drop(columns=parameters)
+    cycle.samples, cycle.time = frame, frame.index[-1]
+    return summarise(process, frame)
 
 
 def require_essentials(cycle: Cycle) -> None:

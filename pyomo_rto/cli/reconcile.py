@@ -1,0 +1,88 @@
+"""``pyomo-rto reconcile``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyomo_rto.cli import exports
+from pyomo_rto.cli.case import Case
+from pyomo_rto.data import Screening, samples
+from pyomo_rto.data.notes import counted
+from pyomo_rto.errors import DataError, listed
+from pyomo_rto.estimation import reconcile
+from pyomo_rto.estimation.fitting import LOSSES
+from pyomo_rto.process import Process
+
+_FEW = 30
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand."""
+    parser = commands.add_parser("reconcile", help="fit a case to an export's steady states")
+    add = parser.add_argument
+    add("case", type=Path, help="a Python file with process()")
+    exports.add_options(parser, "reconcile")
+    exports.add_steady_options(parser)
+    rows = f"each row is a steady state (the default without times, or with under {_FEW} rows)"
+    add("--rows", action=argparse.BooleanOptionalAction, help=rows)
+    add("--alpha", type=float, default=0.05, help="chance of a false alarm (default: %(default)s)")
+    add("--loss", choices=["squared", *LOSSES], default="squared")
+    add("--keep", action="store_true", help="do not leave out the meters with gross errors")
+    parser.set_defaults(action=_reconcile)
+
+
+def _reconcile(arguments: argparse.Namespace) -> int:
+    process = Case(arguments.case).process()
+    frame = exports.read(arguments, process)
+    screened = Screening().apply(frame, process)
+    sets, origin = _steady_states(arguments, screened.frame, process)
+    fit = reconcile(
+        process, sets, alpha=arguments.alpha, loss=arguments.loss, eliminate=not arguments.keep
+    )
+    values, table = pd.DataFrame(fit.values), fit.to_frame()
+    data = {
+        "file": arguments.data,
+        "report": frame.attrs["report"],
+        "findings": screened.findings.to_dict("records"),
+        "sets": list(values.index),
+        "values": values.to_dict("list"),
+        "std": {tag: x.tolist() if hasattr(x, "tolist") else x for tag, x in fit.std.items()},
+        "covariance": fit.covariance.to_dict(),
+        "global_test": fit.global_test._asdict(),
+        "final_test": fit.final_test._asdict(),
+        "summary": fit.summary(),
+    }
+    plain = ("parameters", "z", "z_limit", "gross_errors", "eliminated", "ambiguous")
+    data |= {name: getattr(fit, name) for name in (*plain, "unobservable", "at_bound")}
+    sections = [
+        exports.heading(arguments.data, frame),
+        "\n".join(f"'{row.tag}' {row.reason}" for row in screened.findings.itertuples()),
+        f"{counted(len(values), origin)}{', as means' * (len(values) > 1)}:",
+        exports.as_table(table),
+        fit.summary(),
+    ]
+    return exports.finish(arguments, sections, data, table, fit.plot)
+
+
+def _steady_states(
+    arguments: argparse.Namespace, frame: pd.DataFrame, process: Process
+) -> tuple[pd.DataFrame, str]:
+    by_row = arguments.rows
+    if by_row is None:
+        asked = arguments.window or arguments.tags
+        by_row = not asked and (samples.is_numbered(frame.index) or len(frame) < _FEW)
+    if by_row:
+        return frame, "row"
+    found = exports.detector(arguments).detect(samples.held_forward(frame, process), process)
+    if found.periods.empty:
+        share = found.moving.mean().sort_values(ascending=False)
+        movers = listed(map(repr, share.index[share > 0]), 3) or "no tag"
+        raise DataError(
+            f"{arguments.data}: the plant is never steady for long ({movers} moved), so choose the "
+            "tags to watch with --tag, shorten --window, or take every row with --rows."
+        )
+    return found.means(), "steady period"

@@ -1,0 +1,290 @@
+"""Read a file's rows into columns, a block at a time, with pandas's parser."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_rto.data.cells import STATES, DecimalMark, to_numbers
+from pyomo_rto.data.dialect import Dialect, kind_of, spanned, split
+from pyomo_rto.data.notes import Notes
+from pyomo_rto.data.source import MAX_VALUES, Source
+from pyomo_rto.errors import listed
+
+_NO_MARK = "\x01"  # until the decimal mark is known, only whole numbers are converted
+_BOOKKEEPING = ("$RT_", '"$RT_')
+
+
+class Labels(NamedTuple):
+    """A column of text, as codes into its distinct ``texts``."""
+
+    codes: np.ndarray
+    texts: list[str]
+
+
+class Table:
+    """The rows of a file.
+
+    Attributes
+    ----------
+    lines : numpy.ndarray
+        The line of each row.
+    labels : dict
+        The ``Labels`` of each column that was asked for as text.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        dialect: Dialect,
+        notes: Notes,
+        numbers: Sequence[int],
+        labels: Sequence[int],
+        decimal: str | None,
+        thousands: str | None,
+    ) -> None:
+        self._source, self._dialect, self._notes = source, dialect, notes
+        self._numbers: dict[int, list[Any]] = {j: [] for j in numbers}
+        self._labels: dict[int, list[Any]] = {j: [] for j in labels}
+        self._mark, self._thousands = DecimalMark(), thousands
+        self._words: Counter[str] = Counter()
+        self._skipped: Counter[str] = Counter()
+        self.decimal = decimal or self._guess_mark()
+        lines, before, cells = [], 0, 0
+        for block in source.blocks():
+            skip = max(dialect.start - 1 - before, 0)
+            kept, places = self._sift(block[skip:], before + skip + 1)
+            before += len(block)
+            cells += len(kept) * len(numbers)
+            if cells > MAX_VALUES:
+                raise notes.error(f"the file is over the limit of {MAX_VALUES:,} values", before)
+            if kept:
+                self._parse(kept, places)
+                lines.append(np.array(places))
+        if not lines:
+            notes.close(0)
+            raise notes.error("there is no whole row of data", dialect.start)
+        self.lines = np.concatenate(lines)
+        self.labels = {j: _join(parts) for j, parts in self._labels.items()}
+        self.decimal = notes.format["decimal"] = self.decimal or self._settle_mark()
+        for what, count in self._skipped.items():
+            notes.remark(f"{what} dropped: {count}")
+
+    def _guess_mark(self) -> str | None:
+        if self._thousands in (".", ","):
+            return ".,".replace(self._thousands, "")
+        for j in self._numbers:
+            self._mark.see(self._dialect.columns[j][:60])
+        doubtful, separator = self._mark.doubtful, self._dialect.separator
+        if self._mark.found is None and all("." in text for text in doubtful):
+            plenty = len(doubtful) >= 100 and not self._mark.mixed
+            if separator == "," or (plenty and separator != ";"):
+                return "."
+        return self._mark.found
+
+    def _settle_mark(self) -> str:
+        """Decide when no number in the whole file tells."""
+        doubtful, separator = self._mark.doubtful, self._dialect.separator
+        marks = {"." if "." in text else "," for text in doubtful}
+        if not marks or (marks == {"."} and separator != ";"):
+            return "."
+        if len(marks) > 1 or self._mark.mixed or separator == ",":
+            rows = zip(*self._dialect.columns, strict=True)
+            row = next((i for i, row in enumerate(rows) if doubtful[0] in row), 0)
+            raise self._notes.error(
+                f"nothing in the file tells whether {doubtful[0]} has a decimal or a thousands "
+                "mark; give decimal='.' or decimal=',' (--decimal)",
+                self.lines[min(row, self.lines.size - 1)],
+            )
+        self._notes.remark(
+            f"{doubtful[0]} is taken to have a decimal mark; if that is a thousands mark, give the "
+            "option decimal",
+            warn=True,
+        )
+        return marks.pop()
+
+    def _sift(self, lines: list[str], first: int) -> tuple[list[str], list[int]]:
+        """Return the whole rows, ready for the parser, and their lines. Most need only a count."""
+        dialect = self._dialect
+        separator, marks = dialect.separator, len(dialect.names) - 1
+        quick = separator not in ("", " ")
+        heads = (row[0] for row in dialect.repeats if row[0])
+        odd = (*(q + x for x in heads for q in ("", '"')), "#", separator or "#", *_BOOKKEEPING)
+        cut = len(lines) - 1 if self._source.unfinished else -1
+        kept: list[str] = []
+        places, resume = [], 0
+        for i, line in enumerate(lines):
+            if i < resume:
+                continue
+            if (
+                not quick
+                or line.count(separator) != marks
+                or line.startswith(odd)
+                or "\0" in line
+                or i == cut
+                or ('"' in line and not _quotes_are_plain(line, separator))
+            ):
+                resume = i + spanned(lines, i, separator)
+                fields = split("\n".join(lines[i:resume]), separator, marks + 1)
+                if i == cut and any(fields) and self._is_cut(fields, kept[-8:]):
+                    self._notes.drop([first + i], "being cut off at the end of the file")
+                    continue
+                if not self._is_row(fields, first + i):
+                    continue
+                line = self._written((fields + [""] * marks)[: marks + 1])
+            kept.append(line)
+            places.append(first + i)
+        return kept, places
+
+    @property
+    def _delimiter(self) -> str:
+        return self._dialect.separator.strip(" ") or "\t"
+
+    def _written(self, fields: list[str]) -> str:
+        line = self._delimiter.join(fields)
+        if '"' in line or line.count(self._delimiter) >= len(fields):
+            line = self._delimiter.join('"' + text.replace('"', '""') + '"' for text in fields)
+        return line
+
+    def _is_cut(self, fields: list[str], before: list[str]) -> bool:
+        """Whether a last line without a line break is short of fields, or of its usual digits."""
+        if fields[0].startswith(_BOOKKEEPING) or self._dialect.ragged:
+            return False
+        if len(fields) < len(self._dialect.names):
+            return bool(self._dialect.names[len(fields)] or self._dialect.kinds[len(fields)])
+        ends = [split(line, self._delimiter)[-1] for line in before]
+        decimals = {
+            len(re.split("[.,]", text + ".")[1]) for text in ends if kind_of(text) == "number"
+        }
+        if len(ends) < 8 or len(decimals) != 1 or not all(ends):
+            return False
+        return kind_of(fields[-1]) == "number" and len(re.split("[.,]", fields[-1] + ".")[1]) < min(
+            decimals
+        )
+
+    def _is_row(self, fields: list[str], line: int) -> bool:
+        dialect, width = self._dialect, len(self._dialect.names)
+        filled = [text for text in fields if text]
+        if not filled:
+            return False
+        if fields[0].startswith(_BOOKKEEPING):
+            self._skipped["lines of the logger's bookkeeping"] += 1
+        elif any(filled == [text for text in row if text] for row in dialect.repeats):
+            self._skipped["repeated headers"] += 1
+        elif fields[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", fields[0]):
+            self._skipped["comment lines"] += 1
+        elif any("\0" in text for text in fields):
+            self._notes.drop([line], "binary noise")
+        elif dialect.header and len(filled) > 1 and fields[0] == dialect.names[0] != "":
+            if any(kind_of(text) != "text" for text in filled):
+                return len(fields) == width
+            raise self._notes.error(
+                f"a new header with other columns ({listed(filled[1:], 3)}) starts here; read the "
+                "parts as separate files",
+                line,
+            )
+        elif any(fields[width:]):
+            self._notes.drop([line], "too many fields")
+        elif not dialect.ragged and any(
+            dialect.names[len(fields) :] + dialect.kinds[len(fields) :]
+        ):
+            self._notes.drop([line], "too few fields")
+        else:
+            return True
+        return False
+
+    def _parse(self, lines: list[str], places: list[int]) -> None:
+        frame = pd.read_csv(
+            io.BytesIO(("\n".join(lines) + "\n").encode("utf-8", "replace")),
+            sep=self._delimiter,
+            header=None,
+            names=range(len(self._dialect.names)),
+            index_col=False,
+            dtype=dict.fromkeys(self._labels, object),
+            decimal=self.decimal or _NO_MARK,
+            keep_default_na=False,
+            na_values={j: ["", "NaN", "nan"] for j in self._numbers if j not in self._labels},
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+        if len(frame) != len(lines):
+            raise self._notes.error("the quotes from here on do not pair up", places[0])
+        for j, parts in self._labels.items():
+            parts.append(pd.factorize(frame[j].to_numpy(object, na_value="")))
+        for j, parts in self._numbers.items():
+            column = frame[j]
+            if column.dtype.kind in "fiub":
+                parts.append(column.to_numpy(float, copy=True))
+                continue
+            codes, texts = pd.factorize(column.to_numpy(object, na_value=""))
+            parts.append(Labels(codes.astype(np.int32), [str(text) for text in texts]))
+            if self.decimal is None:
+                self._mark.see(parts[-1].texts)
+        self.decimal = self.decimal or self._mark.found
+        if self.decimal:
+            for parts in self._numbers.values():
+                parts[-1] = self._convert(parts[-1])
+
+    def _convert(self, part: Any) -> np.ndarray:
+        if not isinstance(part, Labels):
+            return np.asarray(part)
+        numbers = np.array(self.to_numbers(part.texts))
+        counts = np.bincount(part.codes, minlength=numbers.size)
+        for i in np.flatnonzero(np.isnan(numbers)).tolist():
+            word = part.texts[i].strip()
+            if word.lower() in STATES:
+                # Marked by size, until it is known whether the tag has numbers too.
+                numbers[i] = ON if STATES[word.lower()] else OFF
+            elif word:
+                self._words[word[:40] if len(self._words) < 1000 else next(iter(self._words))] += (
+                    counts[i]
+                )
+        return np.asarray(numbers[part.codes])
+
+    def to_numbers(self, texts: Iterable[str]) -> list[float]:
+        """Convert cells, with the file's decimal mark."""
+        return to_numbers(texts, self.decimal or ".", self._thousands)
+
+    def take(self, column: int) -> np.ndarray:
+        """Return a column of numbers, and free its blocks."""
+        return np.concatenate([self._convert(part) for part in self._numbers.pop(column)])
+
+    def report_words(self) -> None:
+        """Remark on the text that stood in place of numbers."""
+        if self._words:
+            words = listed((repr(word) for word, _ in self._words.most_common(5)), 5)
+            numeric = any(kind_of(word) == "number" for word in self._words)
+            self._notes.remark(
+                f"text in place of a number is NaN: {self._words.total():,} cells, such as {words}",
+                warn=numeric,
+            )
+
+
+ON, OFF = 1.25e308, -1.25e308
+"""Stand for words such as "On" and "False" in a column of numbers."""
+
+
+def _quotes_are_plain(line: str, separator: str) -> bool:
+    """Whether each pair of quotes closes a field, and holds no separator."""
+    pieces = line.split('"')
+    return (
+        len(pieces) % 2 == 1
+        and separator not in "".join(pieces[1::2])
+        and all(piece.startswith(separator) for piece in pieces[2:-1:2])
+        and pieces[-1][:1] in ("", separator)
+    )
+
+
+def _join(parts: list[tuple[np.ndarray, np.ndarray]]) -> Labels:
+    stripped = np.array([text.strip() for _, texts in parts for text in texts], object)
+    merged, texts = pd.factorize(stripped)
+    starts = np.cumsum([0, *(len(texts) for _, texts in parts)])
+    codes = [merged[start + codes] for start, (codes, _) in zip(starts, parts, strict=False)]
+    return Labels(np.concatenate(codes), texts.tolist())
