@@ -35,6 +35,7 @@ from pyomo_rto.batch import (
     monte_carlo_loss,
     rank_sensors,
 )
+from pyomo_rto.data import Screening, SteadyState, estimate_noise, match_tags, read_history
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
@@ -82,10 +83,12 @@ __all__ = [
     "Report",
     "ResidualRegression",
     "Scenario",
+    "Screening",
     "SimulatedBatch",
     "SimulatedPlant",
     "Solution",
     "SolveError",
+    "SteadyState",
     "Study",
     "StudyResult",
     "TransientGradients",
@@ -93,12 +96,15 @@ __all__ = [
     "UncertainOptimum",
     "blocks",
     "design_cost",
+    "estimate_noise",
     "expected_loss",
     "losses",
+    "match_tags",
     "monte_carlo_loss",
     "observability",
     "overlap",
     "rank_sensors",
+    "read_history",
     "reconcile",
     "solvers",
     "stages",
