@@ -74,7 +74,8 @@ def true_dynamics() -> rto.DynamicProcess:
 
 def plant(**options: Any) -> rto.DynamicPlant:
     """Return the plant. ``options`` go to ``DynamicPlant``."""
-    return rto.DynamicPlant(true_dynamics(), **({"period": SETTLING_TIME / 6} | options))
+    options.setdefault("period", SETTLING_TIME / 6)
+    return rto.DynamicPlant(true_dynamics(), **options)
 
 
 def loop(process: rto.Process, plant: Any) -> rto.Loop:

@@ -78,7 +78,7 @@ def plant(
 ) -> rto.DynamicPlant:
     """Return the plant, at rest at ``start``. ``options`` go to ``DynamicPlant``."""
     inputs = dict(zip(("FB", "T"), start, strict=True))
-    options = {"period": 600.0, "sample_time": 60.0} | options
+    options = {"period": 600.0, "sample_time": 60.0, **options}
     return rto.DynamicPlant(true_dynamics(constrained=constrained), start=inputs, **options)
 
 

@@ -74,7 +74,8 @@ class Excitation:
         self.ranges = np.array([cycle.process.scale(name) for name in self.names])
         self.now = self._scaled(cycle.inputs)
         self.low, self.high = np.array([cycle.bounds[u] for u in self.names]).T / self.ranges
-        self.movable = self.low < self.high
+        continuous = [not tag.discrete for tag in cycle.process.inputs.values()]
+        self.movable = (self.low < self.high) & continuous
         self.allowance: dict[str, float] = {}
 
     def _scaled(self, inputs: Mapping[str, float]) -> np.ndarray:
@@ -162,13 +163,13 @@ class Excitation:
         """Return the nearest point that keeps the limits even if the fit is somewhat wrong."""
         optimizer = self.cycle.optimizer
         point = np.clip(point, self.low, self.high)
-        if not self.on_limits.size:
+        if not self.on_limits.size and not optimizer.modes:
             return point
         usual = optimizer.back_off
         margins = np.zeros(len(self.on_limits))
         safe = point
         try:
-            for _ in range(2):
+            for _ in range(2 if self.on_limits.size else 1):
                 if self.fit.error is not None:
                     mean, std = self.fit.error(safe - self.now)
                     needed = self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2)

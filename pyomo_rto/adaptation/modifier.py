@@ -13,6 +13,7 @@ from pyomo_rto.adaptation.corrections import Corrections, Residuals
 from pyomo_rto.adaptation.excitation import Excitation, Steering, assign  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.regression import ResidualRegression
+from pyomo_rto.adaptation.terms import TermMemory
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
@@ -35,6 +36,10 @@ class ModifierAdaptation:
         False gives constraint adaptation: biases only, and no excitation.
     filter
         The share of each change of the modifiers to take, above 0 and at most 1.
+    continuity : {"biases", "shared", None}
+        Each term of a disjunction has modifiers of its own, which learn only while it holds. Those
+        of a continuous piecewise function join up by a reset of the idle pieces' biases, or by
+        being one shared correction, or not at all.
 
     Attributes
     ----------
@@ -45,7 +50,11 @@ class ModifierAdaptation:
     """
 
     def __init__(
-        self, *, gradients: GradientEstimator | bool | None = None, filter: float = 1.0
+        self,
+        *,
+        gradients: GradientEstimator | bool | None = None,
+        filter: float = 1.0,
+        continuity: str | None = "biases",
     ) -> None:
         if gradients is None or gradients is True:
             gradients = ResidualRegression()
@@ -62,7 +71,7 @@ class ModifierAdaptation:
         self.slopes: dict[str, dict[str, float]] = {}
         self.unreached: list[str] = []
         self._on_cost: list[float] | None = None
-        self._reference: list[float] | None = None
+        self._terms = TermMemory(continuity)
         self._blocked = Blocked()
         self._disturbance_scales: list[float] | None = None
 
@@ -85,6 +94,7 @@ class ModifierAdaptation:
         self.unreached = corrections.unreached
         corrections.warn("the plant may end up beyond it")
         self._residuals = Residuals(process)
+        self._terms.setup(corrections, self._residuals.simulation)
         self._usual_back_off: dict[str, float] | None = None
         self._used = [corrections.outputs.index(name) for name in corrections.used]
         self._ranges = np.array([process.scale(name) for name in process.inputs])
@@ -102,10 +112,7 @@ class ModifierAdaptation:
             cycle.optimizer.back_off, self._usual_back_off = self._usual_back_off, None
         if not cycle.readings.keys() & set(corrections.used):
             raise Hold("no measurement that the objective or a limit uses is left")
-        bias = np.array([self.biases.get(y, 0.0) for y in corrections.outputs])
-        slope = np.array(
-            [[self.slopes.get(y, {}).get(u, 0.0) for u in inputs] for y in corrections.outputs]
-        )
+        bias, slope = self._terms.recall(cycle)
         self._blocked.update(cycle)
         observation, residuals = self._observe(cycle, bias)
         if self.gradients is False:
@@ -116,8 +123,8 @@ class ModifierAdaptation:
         new_bias[self._used], new_slope[self._used] = fit.bias, fit.slope / self._ranges
         known, reference = np.isfinite(new_bias), (observation.inputs * self._ranges).tolist()
         bias[known] += self.filter * (new_bias - bias)[known]
-        bias[~known] += slope[~known] @ np.subtract(reference, self._reference or reference)
-        self._reference = reference
+        moved = reference - self._terms.references(cycle, reference)
+        bias[~known] += (slope * moved).sum(axis=1)[~known]
         known &= np.isfinite(new_slope).all(axis=1)
         slope[known] += self.filter * (new_slope - slope)[known]
         self._bias, self._fit, self._noise = bias, fit, observation.noise
@@ -126,7 +133,7 @@ class ModifierAdaptation:
             y: dict(zip(inputs, slope[i].tolist(), strict=True))
             for y, i in zip(corrections.used, self._used, strict=True)
         }
-        corrections.set(bias, slope, dict(zip(inputs, reference, strict=True)))
+        self._terms.store(cycle, bias, slope, reference)
         self._steer(cycle, fit)
         cycle.uncertainty = self._uncertainty(cycle, fit)
         for y, row in self.slopes.items():
@@ -135,7 +142,7 @@ class ModifierAdaptation:
                 cycle.report |= {f"slope.{y}.{u}": x for u, x in row.items()}
 
     def _estimate(self, observation: Observation) -> LocalFit:
-        return self.gradients.fit(observation)  # type: ignore[no-any-return]
+        return self._terms.fit(self.gradients, observation)
 
     def _observe(self, cycle: Cycle, bias: np.ndarray) -> tuple[Observation, np.ndarray]:
         """Return the evidence on the outputs in use, and the residuals of all."""
@@ -200,13 +207,16 @@ class ModifierAdaptation:
         block, tags = self._corrections.block, cycle.process.tags
         per_input = [1 / (cycle.process.scale(u) * tags[u].conversion.factor) for u in cycle.inputs]
         params, parts = [], []
+        keys = self._corrections.active(cycle.mode)
         for i, y in enumerate(self._corrections.used):
+            if (key := keys[self._used[i]]) is None:
+                continue
             factor = tags[y].conversion.factor if tags[y].equation is None else 1.0
             if fit.covariance is None:
-                params.append(block.bias[y])
+                params.append(block.bias[key])
                 parts.append([[(factor * self._noise[i]) ** 2]])
             else:
-                params += [block.bias[y], *(block.slope[y, u] for u in cycle.inputs)]
+                params += [block.bias[key], *(block.slope[key, u] for u in cycle.inputs)]
                 units = factor * np.array([1.0, *per_input])
                 parts.append(fit.covariance[i] * np.outer(units, units))
         return Uncertainty(params, block_diag(*parts))
@@ -259,7 +269,7 @@ class ModifierAdaptation:
             "biases": dict(self.biases),
             "slopes": {name: dict(row) for name, row in self.slopes.items()},
             "on_cost": self._on_cost,
-            "reference": self._reference,
+            "terms": self._terms.get_state(),
             "blocked": self._blocked.get_state(),
             "disturbance_scales": self._disturbance_scales,
             "gradients": self.gradients.get_state() if remembers else None,
@@ -269,7 +279,7 @@ class ModifierAdaptation:
         """Take up a state that ``get_state`` returned."""
         self.biases, self.slopes = dict(state["biases"]), dict(state["slopes"])
         self._on_cost, self._disturbance_scales = state["on_cost"], state["disturbance_scales"]
-        self._reference = state["reference"]
+        self._terms.set_state(state["terms"])
         self._blocked.set_state(state["blocked"])
         if hasattr(self.gradients, "set_state"):
             self.gradients.set_state(state["gradients"])

@@ -81,7 +81,7 @@ class Intake:
             raise Hold("no new sample has all of the inputs and disturbances")
         if self.time is None:
             self._since = rows[0, 0] - 1e-6
-        self._rows = self._rows + np.where(np.isnan(rows), None, rows).tolist()  # type: ignore[call-overload]
+        self._rows = self._rows + [[x if x == x else None for x in row] for row in rows.tolist()]
         self.time = float(rows[-1, 0])
 
     def _clock(self, index: pd.Index) -> np.ndarray:
