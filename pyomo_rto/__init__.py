@@ -43,7 +43,7 @@ from pyomo_rto.loop.cost import design_cost, losses
 from pyomo_rto.loop.studies import Scenario, Study, StudyResult
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.moves.penalty import MovePenalty
-from pyomo_rto.plants import DynamicPlant, OpcUaPlant, SimulatedPlant
+from pyomo_rto.plants import DynamicPlant, OpcUaPlant, ReplayPlant, SimulatedPlant
 from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
 from pyomo_rto.process.dynamic import DynamicProcess
 from pyomo_rto.report import Report
@@ -80,6 +80,7 @@ __all__ = [
     "Process",
     "ProfitTest",
     "RTOError",
+    "ReplayPlant",
     "Report",
     "ResidualRegression",
     "Scenario",
