@@ -139,6 +139,8 @@ class ModeStructure:
             for name, terms in self.modes.disjunctions.items()
             if sum(id(term.binary) in chosen_for for term in terms) == len(terms) > 1
             and any(unconditional(t) and any(row.equality for row in t.rows) for t in terms)
+            # Of two flows, one is shut: the other's bound selects the term.
+            and not all(len(t.rows) == 1 and is_shut(t.rows[0]) for t in terms)
         ]
 
     def in_terms(self, components: Iterable[Any]) -> list[Any]:
