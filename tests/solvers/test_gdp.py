@@ -72,6 +72,14 @@ class TestNoBigM:
         m = one_variable(lambda x, p: [x <= 2, x >= 5], lambda x, p: -(x**2), bounds=(0, None))
         solve(m, "unbounded")
 
+    def test_an_integer_without_bounds(self):
+        m = one_variable(lambda x, p: [x <= 2, x >= 5], lambda x, p: p * x**2 - 1500.6 * x)
+        m.x.domain = pyo.Integers
+        solve(m)
+        assert m.x.value == 750
+        m.p = 0
+        assert "give bounds to 'x'" in solve(m, "unbounded").solver.message
+
     def test_a_changed_coefficient_leaves_nothing_stale(self):
         m = one_variable(
             lambda x, p: [p * x <= 10, x >= 20], lambda x, p: x, bounds=(0, 100), sense=pyo.maximize

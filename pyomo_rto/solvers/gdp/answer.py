@@ -66,9 +66,13 @@ def conclude(search: Search) -> Answer:
     sense, best = search.programme.sense, search.best
     outcomes = [outcome for _, outcome in search.visited.values() if outcome is not None]
     counts = search.nodes, len(outcomes)
-    diverged = any(outcome.status == UNBOUNDED for outcome in outcomes)
+    diverged = any(
+        outcome.status == UNBOUNDED
+        and (best is None or (outcome.point and outcome.point.objective < search.cutoff - 1e10))
+        for outcome in outcomes
+    )
     if search.unbounded or (diverged and search.bound == -math.inf):
-        words = "the problem is unbounded"
+        words = "the problem seems unbounded"
         if names := _without_bounds(search):
             words += f"; give bounds to {names}"
         return Answer("unbounded", words, None, -sense * math.inf, *counts)

@@ -70,6 +70,8 @@ class Branching:
     def around(self, branch: Branch, mode: np.ndarray) -> list[Branch]:
         """Split off a part without ``mode``. The part with it comes first."""
         undecided = branch.lower < branch.upper
+        if (finite := undecided & np.isfinite(branch.upper - branch.lower)).any():
+            undecided = finite
         inside = undecided & (mode > branch.lower)
         j = int(np.argmax(inside if inside.any() else undecided))
         if inside[j]:

@@ -44,8 +44,8 @@ class Cuts:
         self.tangible, self._sign = below | above, 1 * below - above
         self.loose = (self.under & ~below) | (self.over & ~above)
         self.assumed = bool((atoms.assumed & self.tangible).any())
-        near = np.nan_to_num(numbers.start[p.arguments])
-        self._span = finite_box(self._low, self._high, near, 1.0)
+        self._near = np.nan_to_num(numbers.start[p.arguments])
+        self._span = finite_box(self._low, self._high, self._near, 1.0)
 
     def ranges(self) -> tuple[np.ndarray, np.ndarray]:
         """The atoms' bounds, on the sides that matter."""
@@ -61,6 +61,17 @@ class Cuts:
         points = [start + share * (end - start) for share in _SPREAD] + points
         rows = [self.tangents(points, self.tangible)] if self.tangible.any() else []
         return rows + self._chords()
+
+    def distant(self) -> Rows | None:
+        """Tangents far out, for atoms whose arguments lack a bound."""
+        endless = self.tangible & ~np.isfinite(self._atoms.total(self._high - self._low))
+        if not endless.any():
+            return None
+        rng, points = np.random.default_rng(0), []
+        for reach in (10.0, 1e2, 1e3, 1e4):
+            start, end = finite_box(self._low, self._high, self._near, reach)
+            points += [start, end, *np.where(rng.random((4, start.size)) < 0.5, start, end)]
+        return self.tangents(points, endless)
 
     def _rows(
         self,

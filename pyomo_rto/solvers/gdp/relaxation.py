@@ -98,6 +98,7 @@ class Relaxation:
         else:
             self._basis = None
         self._kept, self._rows, self._fresh = rows.keep, self._highs.getNumRow(), True
+        self._widened = False
 
     def _matrix(self, rows: Rows) -> highs.Matrix:
         number = np.cumsum(rows.keep) - 1
@@ -170,6 +171,10 @@ class Relaxation:
         if status not in _SETTLED:
             self._highs.clearSolver()
             status = highs.run(self._highs, self.deadline)
+        if status == Status.kUnbounded and not self._widened:
+            self._widened = True
+            if self.add(self.cuts.distant()):
+                return self.solve()
         if status != Status.kOptimal:
             return Relaxed(math.inf if status == Status.kInfeasible else -math.inf)
         if self._fresh and self._highs.getNumRow() == self._rows:

@@ -207,6 +207,9 @@ class Search:
                 mode = np.clip(np.zeros(p.k), branch.lower, branch.upper) + 0.0
                 if single and not self.late and self.visit(mode) and self.touch(mode):
                     continue
+                ranges = (branch.upper - branch.lower)[branch.lower < branch.upper]
+                # Branching on integers without bounds would never end.
+                self.unbounded |= not single and np.isinf(ranges).all() and not self.late
                 break
             values = np.clip(columns[p.n : p.size], branch.lower, branch.upper)
             mode = np.round(values) + 0.0  # without negative zeros, whose bytes differ
