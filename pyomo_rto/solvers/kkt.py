@@ -22,6 +22,7 @@ from pyomo_rto.solvers.nlp import NLP
 
 _DENSE_SIZE = 120
 _FEW_FREEDOMS = 30
+_SYMMETRIC = {"SymmetricMode": True}
 _FLAT = 1e-10  # curvature below this share of the terms that make it up counts as none
 
 
@@ -211,10 +212,12 @@ def _choose_basis(jacobian: sparse.csc_array) -> np.ndarray:
         largest = np.zeros(n)
         np.maximum.at(largest, rows.indices, abs(rows.data))
         rows.data /= np.sqrt(largest[rows.indices])
-    projection = sparse.csc_array(sparse.bmat([[1e-3 * sparse.identity(n), rows.T], [rows, None]]))
+    # With both diagonal blocks definite the factorisation needs no pivoting, and stays sparse.
+    blocks = [[1e-5 * sparse.identity(n), rows.T], [rows, -1e-8 * sparse.identity(m)]]
+    factors = splu(sparse.csc_array(sparse.bmat(blocks)), "COLAMD", 0.0, options=_SYMMETRIC)
     probes = np.zeros((n + m, n - m))
     probes[:n] = np.random.default_rng(0).standard_normal((n, n - m))
-    null = splu(projection).solve(probes)[:n]
+    null = factors.solve(probes)[:n]
     others = qr(null.T, mode="r", pivoting=True)[1][: n - m]
     return np.concatenate([np.setdiff1d(np.arange(n), others), others])
 
@@ -227,5 +230,5 @@ def _curves_upwards(jacobian: sparse.csc_array, hessian: sparse.coo_array) -> bo
     norms = np.sqrt(rows.multiply(rows).sum(axis=1))
     rows.data /= np.repeat(norms, np.diff(rows.indptr))
     stiff = sparse.csc_array(hessian + 1e6 * abs(hessian.data).max() * (rows.T @ rows))
-    factors = splu(stiff, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    factors = splu(stiff, "MMD_AT_PLUS_A", 0.0, options=_SYMMETRIC)
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
