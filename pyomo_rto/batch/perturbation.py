@@ -72,10 +72,19 @@ class Optimum:
 
 
 class Loss(NamedTuple):
-    """The expected loss, its first-order part, and how the optimum's own mean is shifted."""
+    """An expected loss.
+
+    Attributes
+    ----------
+    back_off, certain
+        The part that is linear in the margins, and all that they cost at the nominal parameters.
+    shift
+        How far the optimum's own mean is from the nominal one.
+    """
 
     total: float
     back_off: float
+    certain: float
     shift: float
     margins: np.ndarray
     std: np.ndarray
@@ -236,7 +245,8 @@ class Perturbation:
             unseen = np.where(acts, 0.0, unseen)
         back_off = float(self.prices @ margins)
         total = back_off + self._mean(dz, dp) - float(self.prices @ unseen) - best
-        return Loss(total, back_off, best, np.array(by_task), np.array(spreads))
+        certain = back_off + self._mean(dz[:, :1], dp[:, :1])
+        return Loss(total, back_off, certain, best, np.array(by_task), np.array(spreads))
 
     def _corrected(self, i: int, dz: np.ndarray, error: np.ndarray) -> np.ndarray:
         """Let the last decisions that can do so hold the limits at the true parameters."""

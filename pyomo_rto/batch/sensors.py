@@ -13,6 +13,7 @@ import pandas as pd
 
 from pyomo_rto.batch.design import chosen_sensors, quantile
 from pyomo_rto.batch.mesh import whole
+from pyomo_rto.batch.perturbation import Loss
 from pyomo_rto.batch.trials import study_of
 from pyomo_rto.errors import ModelError, SolveError
 
@@ -32,7 +33,7 @@ class ExpectedLoss:
         In the objective's units, and positive for a loss in either sense. It is minus the
         "average deviation from the optimum" of Loeblein et al.
     back_off, variance : float
-        Its two parts: the margins times their prices, and all that is of second order.
+        Its two parts: the cost of the margins, and the rest, which is of second order.
     sensors, tasks
         The sensors, and the number of tasks that have the freedom to run.
     mean_optimum : float
@@ -89,10 +90,16 @@ def _tasks(study: Any, sensors: list[str], tasks: Any) -> int:
     return int(study.model.tasks(wanted)) if sensors else 0
 
 
-def _is_paper(form: Any) -> bool:
-    if form not in ("default", "paper"):
-        raise ModelError(f"form is 'default' or 'paper', not {form!r}.")
-    return bool(form == "paper")
+def _loss(study: Any, sensors: list[str], tasks: int, confidence: float, form: str) -> Loss:
+    if form not in ("default", "paper", "refined"):
+        raise ModelError(f"form is 'default', 'paper' or 'refined', not {form!r}.")
+    found: Loss = study.model.loss(sensors, tasks, quantile(confidence), form == "paper")
+    if form != "refined":
+        return found
+    study.prepare(sensors, tasks, confidence)
+    trial = study.trial({}, np.zeros((tasks, len(sensors))))
+    cost = math.inf if trial.held else trial.loss
+    return found._replace(total=found.total - found.certain + cost, back_off=cost)
 
 
 def expected_loss(
@@ -121,12 +128,14 @@ def expected_loss(
         The probability of keeping each limit.
     form
         "default" is the loss of the plan that the last task makes. "paper" lets the last decisions
-        hold the limits at the true parameters, as Loeblein et al. (1997) do.
+        hold the limits at the true parameters, as Loeblein et al. (1997) do. "refined" takes the
+        cost of the back-off from one nonlinear run without errors, so it notices other limits
+        becoming active. It is infinite if the back-off leaves no feasible plan.
     """
-    level, paper, study = quantile(confidence), _is_paper(form), study_of(process)
+    study = study_of(process)
     names, model, o = chosen_sensors(process, sensors), study.model, study.model.optimum
     count = _tasks(study, names, tasks)
-    found = model.loss(names, count, level, paper)
+    found = _loss(study, names, count, confidence, form)
     labels, index = [limit.label for limit in model.limits], pd.RangeIndex(count + 1, name="task")
     readings = pd.MultiIndex.from_product([index[1:], names], names=["task", "sensor"])
     sensed = [o.sensed[min(i, len(o.sensed)) - 1, o.sensors.index(name)] for i, name in readings]
@@ -165,7 +174,7 @@ def rank_sensors(
         The best first, with columns ``sensors``, ``tasks``, ``loss``, ``back_off``, ``variance``
         and ``saving``, which is against the row for off-line operation.
     """
-    level, paper, study = quantile(confidence), _is_paper(form), study_of(process)
+    study = study_of(process)
     known = list(process.measurements)
     if candidates is None:
         sizes = range(1, len(known) + 1) if len(known) <= _ALL_SUBSETS else (1, 2, len(known))
@@ -179,7 +188,7 @@ def rank_sensors(
                 structures[tuple(names), count] = None
     rows = []
     for chosen, count in structures:
-        total, back_off, *_ = study.model.loss(chosen, count, level, paper)
+        total, back_off, *_ = _loss(study, list(chosen), count, confidence, form)
         rows.append((" + ".join(chosen) or "off-line", count, total, back_off, total - back_off))
     table = pd.DataFrame(rows, columns=["sensors", "tasks", "loss", "back_off", "variance"])
     table["saving"] = table["loss"].iloc[0] - table["loss"]

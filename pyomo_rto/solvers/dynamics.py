@@ -114,7 +114,7 @@ class Dynamics:
     def _has_rate(self, expression: Any) -> bool:
         parts = expression if isinstance(expression, tuple) else [expression]
         used = (var for part in parts for var in identify_variables(part))
-        return any(isinstance(var.parent_component(), DerivativeVar) for var in used)
+        return any(self.template.is_rate(var.parent_component()) for var in used)
 
     def _throughout(self, component: Any, index: Any, data: Any, name: str) -> None:
         t, line = self.template, self.template.line
@@ -191,9 +191,9 @@ class Dynamics:
         rates = [
             data
             for component in model.component_objects((DerivativeVar, Var))
-            if isinstance(component, DerivativeVar)
+            if t.is_rate(component)
             for data in component.values()
-            if data.fixed and any(a is line.time for a in component.get_continuousset_list())
+            if data.fixed
         ]
         timed = [v for n, v in t.sources.items() if n not in t.starts]
         ends = [twin for v in timed for twin in line.family(v).values()]
@@ -204,7 +204,7 @@ class Dynamics:
             if when == line.first:
                 symbol = t.write(data, initial=True)
                 row = Row(data.name, symbol - t.given(data))
-                moves = name in t.rate or isinstance(data.parent_component(), DerivativeVar)
+                moves = name in t.rate or t.is_rate(data.parent_component())
                 (self.conditions if moves else spare).append(row)
             else:
                 self.end.append(Row(data.name, t.write(data) - data.value))

@@ -63,7 +63,18 @@ class Template:
         self.starts: dict[str, str] = {}
         self.switches: set[float] = set()
         self._named: dict[tuple[int, bool], Any] = {}
+        self._differentiated = {
+            id(state)
+            for rate in model.component_objects((DerivativeVar, Var))
+            if self.is_rate(rate)
+            for state in rate.get_state_var().values()
+        }
         self._given = {self.key(data): data for data in given}
+
+    def is_rate(self, component: Any) -> bool:
+        """Whether a component is a derivative with respect to the time."""
+        axes = component.get_continuousset_list() if isinstance(component, DerivativeVar) else ()
+        return any(axis is self.line.time for axis in axes)
 
     def key(self, data: Any) -> str:
         """Return the name of the constant that a given member becomes.
@@ -78,10 +89,15 @@ class Template:
         return bool(data.fixed) or self.key(data) in self._given
 
     def is_profile(self, data: Any) -> bool:
-        """Whether a time-indexed Var is declared, or fixed, at all times."""
+        """Whether a time-indexed Var is declared, or fixed, at all times.
+
+        A state that is fixed at the two ends, with no point between, has boundary conditions.
+        """
         if self.line.locate(data)[0] in self._given:
             return True
-        return all(twin.fixed for twin in self.line.family(data).values())
+        family = self.line.family(data).values()
+        moves = id(data) in self._differentiated and len(family) == 2
+        return not moves and all(twin.fixed for twin in family)
 
     def write(self, expression: Any, *, initial: bool = False) -> Any:
         """Rewrite an expression of the last point or, with ``initial``, of the first."""
@@ -108,9 +124,7 @@ class Template:
         if when is None:
             return self._constant(name, data) if self.is_given(data) else self.declare(name, data)
         component = data.parent_component()
-        derivative = isinstance(component, DerivativeVar) and any(
-            axis is line.time for axis in component.get_continuousset_list()
-        )
+        derivative = self.is_rate(component)
         if not derivative and self.is_profile(data):
             return self._profile(data, name)
         if when == line.first and not initial:
@@ -221,16 +235,33 @@ class Template:
         """Trace a rule at the last point, and check that the other points would give the same."""
         line = self.line
         span = (line.first, line.last)
-        traces = {line.last: trace(call, line.last, span, name)}
+
+        def at_home(clock: Any) -> Any:
+            return self._at_home(call(clock))
+
+        traces = {line.last: trace(at_home, line.last, span, name)}
         for point in list(line.time)[:-1]:
             try:
-                traces[point] = trace(call, point, span, name)
+                traces[point] = trace(at_home, point, span, name)
             except ModelError:
                 if point not in traces[line.last].points:  # else the rule avoids that point
                     raise
         results = {t: tuple(result for _, result in found.pieces) for t, found in traces.items()}
         self.require_alike(results, name)
         return traces[line.last]
+
+    def _at_home(self, result: Any) -> Any:
+        """Move what a rule gave onto this model, if it closes over the one that was cloned."""
+        if isinstance(result, tuple):
+            return tuple(map(self._at_home, result))
+        if all(leaf.model() is self._model for leaf, _ in self.line.leaves(result)):
+            return result
+
+        def own(data: Any) -> Any:
+            found = None if isinstance(data, Clock) else self._model.find_component(data.name)
+            return data if found is None else found
+
+        return _Rewriter(own).walk_expression(result)
 
     def require_alike(self, expressions: dict[float, Any], name: str) -> None:
         """Raise unless the expressions of several points are one expression, moved in time."""
