@@ -87,6 +87,13 @@ def test_the_file_s_own_plant_is_never_touched(check):
     assert findings[-1][:2] == ("loop", "warning")
 
 
+def test_the_file_s_own_store_is_never_touched(check, tmp_path):
+    store = tmp_path / "run.db"
+    _, findings = check(more=f"loop = lambda *both: rto.Loop(*both, store={str(store)!r})")
+    assert findings[-1][:2] == ("loop", "ok")
+    assert not store.exists()
+
+
 def test_the_text_ends_with_a_verdict(capsys):
     assert main(["check", boiler.__file__]) == 0
     assert capsys.readouterr().out.endswith("Ready for a loop: 0 problems, 2 warnings.\n")

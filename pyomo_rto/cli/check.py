@@ -201,7 +201,8 @@ class _Check:
 
     def _loop(self) -> _Found:
         """Try a cycle on the model itself. The file's own plant may be a real one."""
-        plant = rto.SimulatedPlant(self._process, noise=0)
+        plant: Any = rto.SimulatedPlant(self._process, noise=0)
+        plant.ignores_store = True
         with self._case.loop(self._process, plant) as loop:
             if loop.plant is not plant or not isinstance(loop.history.records, list):
                 yield WARNING, "No cycle was tried: loop() has a plant or a store of its own."

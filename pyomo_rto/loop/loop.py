@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rto.adaptation import TwoStep
+from pyomo_rto.data import SteadyState
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
 from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
@@ -46,7 +47,8 @@ class Loop:
     move : Move or list of Move, optional
         Shape the way to the target, in order. Bounds, step limits and limits come after them.
     screen : Screen or list of Screen, optional
-        Check the readings before anything uses them.
+        Check the readings before anything uses them. Unless the adaptation learns from transients,
+        a frame must also pass a ``SteadyState``: the one given here, or the default.
     blocks : callable or list of callable, optional
         Each is given the loop's copy of the model once, and returns a block for it. The block's
         ``update(cycle)`` is called before each solve, and its ``penalty`` is a cost added to the
@@ -96,6 +98,9 @@ class Loop:
         self._moves = checked_stages(move, "move", "shape")
         if len(self._adaptations) > 1:
             raise ModelError("A loop takes one adaptation stage.")
+        waits = not any(getattr(a, "learns_from_transients", False) for a in self._adaptations)
+        if waits and not any(isinstance(screen, SteadyState) for screen in self._screens):
+            self._screens.append(SteadyState())
         self._deciders = [*self._adaptations, *self._gates, *self._moves]
         self._blocks = as_list(blocks)
         self._count = 0
@@ -110,7 +115,7 @@ class Loop:
         if hasattr(plant, "check_tags"):
             plant.check_tags(process)
         self._build()
-        if store is not None:
+        if store is not None and not getattr(plant, "ignores_store", False):  # as in a replay
             self.use_store(store)
 
     def _build(self) -> None:
@@ -277,11 +282,17 @@ class Loop:
         for name, why in getattr(raw, "attrs", {}).get("bad", {}).items():
             if name in self.process.tags:
                 cycle.reject(name, why)
-        for screen in self._screens:
-            screen.screen(cycle)
+        held = None
+        try:
+            for screen in self._screens:
+                screen.screen(cycle)
+        except Hold as hold:
+            held = str(hold)  # a bad input is the more urgent thing to say
         for name in self._values.keys() & self.process.disturbances.keys():
             cycle.bad.pop(name, None)
             cycle.readings[name] = self._values[name]
+        if held is not None and not (cycle.bad.keys() & self.process.inputs.keys()):
+            raise Hold(held)
         readings.require_essentials(cycle)
         cycle.values = {name: cycle.readings[name] for name in self.process.disturbances}
         cycle.values |= self._values

@@ -93,7 +93,8 @@ def test_a_float_node_and_three_qualities(server):
 
 @pytest.mark.parametrize("sample", ["", "sample = 0.02"])
 def test_a_bad_measurement_is_left_out_and_a_bad_input_holds(server, sample):
-    loop = closed_loop(edited(server, ("period = 0.01", "period = 0.1"), top=sample))
+    config = edited(server, ("period = 0.01", "period = 0.1"), top=sample)
+    loop = closed_loop(config, screen=rto.SteadyState(tags=[]))
     server["steam.Fault"] = "uncertain"
     record = loop.step()
     assert (record.status, record.estimates["k"]) == ("moved", approx(1.1))
