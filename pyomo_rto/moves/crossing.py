@@ -46,6 +46,11 @@ class Way:
             if name in optimizer.modes.disjunctions
         }
 
+    def terms(self, name: str, mode: Mapping[str, str]) -> list[Term]:
+        """Return a mode's term of a disjunction, and its terms inside that one."""
+        chosen = self.optimizer.modes.chosen(mode)
+        return [t for t in chosen if any(outer.disjunction == name for outer in t.lineage())]
+
     def _excesses(
         self,
         terms: list[Term],
@@ -69,8 +74,7 @@ class Way:
         end: Mapping[str, float],
     ) -> float:
         """The share of the way from ``start`` for which a mode's term of a disjunction holds."""
-        chosen = self.optimizer.modes.chosen(mode)
-        terms = [t for t in chosen if any(outer.disjunction == name for outer in t.lineage())]
+        terms = self.terms(name, mode)
         last = self._excesses(terms, mode, start, end, 1.0)
         if (last <= _CLOSE).all():
             return 1.0

@@ -32,8 +32,8 @@ class InputFilter:
         away. Otherwise cross it.
     cross_within : float or mapping, optional
         Enter the target's term as soon as the edge of the present one is nearer than this, in the
-        2-norm of the tags' units. The default is a tenth of the inputs' ranges. A mapping gives it
-        for some disjunctions by name, and 0 for the others.
+        2-norm of the tags' units. A mapping gives it for some disjunctions by name, and 0 for the
+        others. The default is a tenth of the ranges of the inputs that the term's conditions use.
     """
 
     def __init__(
@@ -76,7 +76,9 @@ class InputFilter:
         process, given = cycle.process, self.cross_within
         steps = {u: x - way.now[u] for u, x in way.target.items() if not process.tags[u].discrete}
         if given is None:
-            steps, given = {u: x / process.scale(u) for u, x in steps.items()}, _NEAR
+            deciding = cycle.optimizer.term_check.inputs_of(way.terms(name, way.old)) or steps
+            steps = {u: x / process.scale(u) for u, x in steps.items() if u in deciding}
+            given = _NEAR
         elif isinstance(given, Mapping):
             given = given.get(name, 0.0)
         return way.crossings[name].stay * math.hypot(*steps.values()) < given

@@ -116,7 +116,9 @@ class OtherSearch(Backend):
                 copy, **(ours | {"nlp_solver": "rto.ipopt"} | given | self.options)
             )
             return results.solver.termination_condition
-        options = {"options": self.options} if self.options else {}
+        # Pyomo's direct interface to SCIP hangs once SCIP's log has filled its pipe.
+        quiet = {"display/verblevel": 0} if "scip_" in str(getattr(self.solver, "name", "")) else {}
+        options = {"options": quiet | self.options} if quiet or self.options else {}
         results = self.solver.solve(copy, load_solutions=False, **options)
         ending = results.solver.termination_condition
         if len(results.solution) and ending in _SOLVED + _STOPPED:

@@ -22,12 +22,12 @@ class TermCheck:
     def __init__(self, optimizer: Optimization) -> None:
         self._optimizer = optimizer
         process = optimizer.process
-        inputs = {id(optimizer.components[name]) for name in process.inputs}
-        known = inputs | {id(optimizer.find(var)) for var in process.variables}
+        inputs = {id(optimizer.components[name]): name for name in process.inputs}
+        known = inputs.keys() | {id(optimizer.find(var)) for var in process.variables}
         known |= {id(v) for e in optimizer.outputs.values() for v in variables(e)}
         sides: list[Any] = []
         self._places: dict[str, list[int]] = {}
-        self._direct: set[str] = set()
+        self._direct: dict[str, set[str]] = {}
         for name, term in optimizer.modes.terms.items():
             if name in process.modes.terms:
                 rows = [optimizer.find(row) for row in process.by_mode.conditions[name]]
@@ -36,10 +36,17 @@ class TermCheck:
             new = [side for row in rows for side in sides_of(row)]
             self._places[name] = list(range(len(sides), len(sides) + len(new)))
             sides += new
-            if all(v.fixed or id(v) in inputs for row in rows for v in variables(row.expr)):
-                self._direct.add(name)
+            free = {id(var) for row in rows for var in variables(row.expr) if not var.fixed}
+            if free <= inputs.keys():
+                self._direct[name] = {inputs[key] for key in free}
         self._sizes = sizes_of(sides)
         self._evaluator = evaluator_for(optimizer.model, [side.excess for side in sides] + [0.0])
+
+    def inputs_of(self, terms: list[Term]) -> set[str] | None:
+        """Return the inputs that some terms' conditions use, or None if they use a state."""
+        if any(term.name not in self._direct for term in terms):
+            return None
+        return {name for term in terms for name in self._direct[term.name]}
 
     def excesses(self, terms: Iterable[Term]) -> np.ndarray:
         """By what share of its size each condition of some terms is exceeded at present."""
@@ -51,7 +58,7 @@ class TermCheck:
     ) -> np.ndarray:
         """Return ``excesses`` at some inputs, by the equations of a mode."""
         optimizer = self._optimizer
-        if self._direct.issuperset(term.name for term in terms):
+        if self.inputs_of(terms) is not None:
             for name, x in inputs.items():
                 optimizer.components[name]._value = optimizer.process.tags[name].to_model(x)
         else:

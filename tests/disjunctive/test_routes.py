@@ -115,3 +115,26 @@ def test_a_loop_on_another_route_makes_the_same_moves(route):
 def test_a_route_that_cannot_work_is_refused(route, message):
     with pytest.raises(rto.ModelError, match=message):
         wrap(boiler(), **route)
+
+
+def test_a_model_that_cannot_be_compiled_uses_the_given_solver_throughout(monkeypatch):
+    for module in ("backends", "conditions", "search"):
+        monkeypatch.setattr(f"pyomo_rto.process.{module}.compilable", lambda model: False)
+    process = three_processes.process(solver="scip_direct")
+    plant = three_processes.plant(noise=0)
+    adaptation, move = rto.ModifierAdaptation(gradients=False), rto.InputFilter(0.6, cross_within=4)
+    history = rto.Loop(process, plant, adaptation=adaptation, move=move).run(6)
+    assert history.to_frame()["F1"].tolist()[3:] == pytest.approx([104, 101.6, 100], abs=1e-2)
+
+
+def test_a_time_limit_gives_the_best_answer_so_far():
+    process = wrap(boiler(), solver_options={"time_limit": 60})
+    assert process.optimize({"k": 7}).remark == ""
+    process.solver_options["time_limit"] = 1e-9
+    process.model.on.low.indicator_var.value = process.model.on.indicator_var.value = True
+    process.model.on.high.indicator_var.value = process.model.off.indicator_var.value = False
+    process.model.x.setub(29)
+    hurried = process.optimize({"k": 7})
+    assert hurried.inputs["x"] == pytest.approx(7)
+    assert "time" in hurried.remark
+    assert "gap" in hurried.remark
