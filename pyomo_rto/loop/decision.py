@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.loop.gates import allowing, judge
-from pyomo_rto.loop.guard import Box, checked, guard, holds, narrowed
+from pyomo_rto.loop.guard import Box, checked, guard, holds, narrowed, present_mode
 from pyomo_rto.loop.reach import in_one_step, out_of_reach
 from pyomo_rto.loop.readings import set_bounds
 from pyomo_rto.process.modes import Mode, NoTermError
@@ -131,7 +131,7 @@ def _prepare(cycle: Cycle, moves: Sequence[Any]) -> None:
                 data.update(cycle)
     with suppress(SolveError):
         cycle.present = optimizer.predict(cycle.inputs, cycle.mode)
-    optimizer.remember(cycle.inputs, cycle.mode)
+    optimizer.remember(cycle.inputs, present_mode(cycle))
     for move in moves:
         if hasattr(move, "prepare"):
             move.prepare(cycle)

@@ -63,7 +63,7 @@ class InputFilter:
         optimizer, now = cycle.optimizer, cycle.inputs
         if self.gain * optimizer.distance(now, setpoints) <= _ARRIVED:
             return setpoints
-        old = cycle.mode if cycle.present is None else cycle.present.mode
+        old = optimizer.mode_at(now) if cycle.present is None else cycle.present.mode
         try:
             new = optimizer.mode_at(setpoints)
         except SolveError:  # these setpoints are in no mode, and the loop will move them into one

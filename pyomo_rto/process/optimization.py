@@ -3,35 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Param, Var
 
-from pyomo_rto.errors import ModelError, RTOError, SolveError, suggestion
-from pyomo_rto.process.backends import Backend
+from pyomo_rto.errors import ModelError, RTOError, SolveError
+from pyomo_rto.process.choice import Bounds, ModeChoice
 from pyomo_rto.process.expressions import variables
-from pyomo_rto.process.modes import Mode, Modes, drop_implied_bounds
-from pyomo_rto.process.problem import TOLERANCE, Problem
-from pyomo_rto.process.search import Search
+from pyomo_rto.process.modes import Mode, drop_implied_bounds
+from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.solution import Solution
 from pyomo_rto.process.tags import belongs, members, present_value
-from pyomo_rto.process.term_check import TermCheck
 
 if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
 
-Bounds = Mapping[str, tuple[float, float]]
 
-_REMEMBERED = 16
 _VIOLATION = 1e4  # the weight of a scaled violation, beside 1 for the scaled profit or distance
 
 
-class Optimization(Problem):
+class Optimization(ModeChoice):
     """A process with its inputs free.
 
     One compiled problem serves every purpose. It minimises::
@@ -114,8 +109,6 @@ class Optimization(Problem):
         )
         self._starts: dict[str, Any] = {}
         self._strained = False
-        self._locks: dict[str, int] = {}
-        self._known: dict[tuple[float, ...], Mode] = {}
         self.blocks += [
             block
             for block in self.modes.steering
@@ -132,15 +125,6 @@ class Optimization(Problem):
         block = Block(concrete=True)
         self.block.add_component(unique_component_name(self.block, name), block)
         return block
-
-    def require_disjunctions(self, argument: str, names: Iterable[str]) -> None:
-        """Raise unless an option names disjunctions of this problem."""
-        known = Modes(self.model).disjunctions
-        for name in names:
-            if name not in known:
-                raise ModelError(
-                    f"{argument} names {name!r}, which is no disjunction. {suggestion(name, known)}"
-                )
 
     def _attach(self, factory: Callable[[Any], Any]) -> Any:
         if not callable(factory) or hasattr(factory, "parent_block"):
@@ -204,25 +188,6 @@ class Optimization(Problem):
             reason = reason.replace(f"'{row.name}'", f"'{name}'")
         return reason
 
-    def _make_backend(self) -> Backend:
-        return (
-            Search(self.model, self.modes, self.process) if self.modes else super()._make_backend()
-        )
-
-    def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
-        """Give the fixed tags these values. The mode is left to each solve."""
-        self.assign(values)
-
-    @contextmanager
-    def choosing(self, *, only: Iterable[str] = (), without: Iterable[str] = ()) -> Iterator[None]:
-        """Have the solves select some terms and leave others, by name."""
-        outer = self._locks
-        self._locks = outer | dict.fromkeys(only, 1) | dict.fromkeys(without, 0)
-        try:
-            yield
-        finally:
-            self._locks = outer
-
     def solve_for(
         self,
         purpose: str,
@@ -259,47 +224,6 @@ class Optimization(Problem):
         self._starts[purpose] = self.save()
 
     _solve_for = solve_for
-
-    def _search(self, kind: str, elastic: bool) -> None:
-        search: Any = self.backend
-        usual = kind == "optimum" and not (elastic and search.infeasible)
-        search.route = "optimum" if usual else "other"
-        for block in self.modes.steering:
-            block.enforced._value = float(kind in block.binds)
-        binaries = [(self.modes.terms[name].binary, on) for name, on in self._locks.items()]
-        for var, on in binaries:
-            if (var.fixed and var.value != on) or not var.lb <= on <= var.ub:
-                raise SolveError(f"'{var.parent_block().name}' cannot be switched")
-        kept = [(var._lb, var._ub) for var, _ in binaries]
-        try:
-            for var, on in binaries:
-                var.bounds = (on, on)
-            self.solve(beyond_zero=True)
-        finally:
-            for (var, _), pair in zip(binaries, kept, strict=True):
-                var.bounds = pair
-        self.mode = self.modes.read()
-
-    def _solve_in(self, mode: Mapping[str, str], bounds: Bounds) -> None:
-        self.backend.route = "mode"  # type: ignore[attr-defined]
-        for name, (number, _) in bounds.items():
-            self.components[name].set_value(self.process.tags[name].to_model(number), True)
-        self.modes.write(mode, free_only=True)
-        ours = self.process.modes
-        structure = self.process.by_mode.of(mode)
-        added = [row for term in ours.chosen(mode) for row in self.modes.terms[term.name].rows]
-        skipped = [
-            *map(self.find, structure.conditions + structure.ties),
-            *self.block.limit.values(),
-        ]
-        self._selection = (added, skipped, self.objective if structure.held else False)
-        self.solve(beyond_zero=True)
-        self.mode = self.term_check.completed(mode)
-
-    @cached_property
-    def term_check(self) -> TermCheck:
-        """The terms' conditions, as this problem has them."""
-        return TermCheck(self)
 
     def _keeping_limits(self, purpose: str, bounds: Bounds, economy: float, pull: float) -> None:
         """Solve within the limits or, if that cannot be done, as close to them as possible."""
@@ -371,31 +295,35 @@ class Optimization(Problem):
     ) -> Solution:
         """Return the steady state at ``inputs``, with the corrections and without the limits.
 
-        Without a ``mode``, it is that in which these inputs were lately read or found, or else the
-        best that they fit.
+        The ``mode`` defaults to that of ``mode_at``.
         """
         bounds = {name: (inputs[name], inputs[name]) for name in self.process.inputs}
         if not self.process.modes:
             mode = (mode or {}) if self.modes else None
         elif mode is None:
-            mode = self._known.get(tuple(inputs[name] for name in bounds))
-        self.solve_for("predict" if mode is None else "predict, in a mode", bounds, mode=mode)
+            mode = self.mode_at(inputs)
+        self.solve_for("predict", bounds, mode=mode)
         return self._within(self.solution(), bounds)
 
     def mode_at(self, inputs: Mapping[str, float]) -> Mode:
-        """Return the mode that ``predict`` takes at some inputs, without a solve if it is known."""
+        """Return the mode in which some inputs were just read or found, or else the best that fits.
+
+        If none fits any longer, it is the one that they last had.
+        """
         if not self.modes.disjunctions and not self.modes.integers:
             return {}
-        known = self._known.get(tuple(inputs[name] for name in self.process.inputs))
-        return self.predict(inputs).mode if known is None else known
-
-    def remember(self, inputs: Mapping[str, float], mode: Mapping[str, str]) -> None:
-        """Note the mode that goes with some inputs, for ``predict``."""
-        key = tuple(inputs[name] for name in self.process.inputs)
-        self._known.pop(key, None)
-        self._known[key] = dict(mode)
-        if len(self._known) > _REMEMBERED:
-            del self._known[next(iter(self._known))]
+        known, fresh = self._recall(inputs)
+        if known is None or not fresh:
+            try:
+                self.solve_for(
+                    "predict, in any mode", {u: (inputs[u],) * 2 for u in self.process.inputs}
+                )
+                known = self.mode
+            except SolveError:
+                if known is None:
+                    raise
+            self.remember(inputs, known)
+        return dict(known)
 
     def distance(self, a: Mapping[str, float], b: Mapping[str, float]) -> float:
         """The largest difference between two sets of inputs, as a share of the input's range."""

@@ -244,28 +244,29 @@ def test_a_term_that_leaves_a_state_open_is_named():
         two_traps.process(m).simulate()
 
 
-def two_routes(price):
+def two_routes():
     """Two far-apart ways to run, whose profits differ only through an estimated yield."""
     m = pyo.ConcreteModel()
     m.u, m.y = pyo.Var(bounds=(0, 10), initialize=2.0), pyo.Var()
     m.k = pyo.Param(initialize=1.0, mutable=True)
     m.law = pyo.Constraint(expr=m.y == m.k * m.u)
-    m.extra = pyo.Var()
+    m.extra, m.price = pyo.Var(), pyo.Param(initialize=-5.0, mutable=True)
     m.route = Disjunction(
         expr=[
             [m.u <= 4, m.extra == -((m.u - 1.5) ** 2)],
-            [m.u >= 6, m.extra == price - 6 - (m.u - 7.5) ** 2],
+            [m.u >= 6, m.extra == m.price - 6 - (m.u - 7.5) ** 2],
         ]
     )
     m.profit = pyo.Objective(expr=m.y + m.extra, sense=pyo.maximize)
     sensors = {"y": rto.Measurement(m.y, std=0.1)}
-    return rto.Process(m, inputs={"u": m.u}, measurements=sensors, parameters={"k": m.k})
+    roles = {"parameters": {"k": m.k}, "disturbances": {"price": m.price}}
+    return rto.Process(m, inputs={"u": m.u}, measurements=sensors, **roles)
 
 
 @pytest.mark.parametrize("gate", [rto.OverlapTest, rto.HotellingTest, rto.ProfitTest])
 @pytest.mark.parametrize(("gain", "u"), [(0.05, 2), (3.0, 8)])
 def test_a_gate_judges_a_change_of_mode_by_its_gain(gate, gain, u):
     """The gain's standard deviation is 0.3: six units of ``u`` times 0.05 in ``k``."""
-    plant = rto.SimulatedPlant(two_routes(gain), noise=0)
-    history = rto.Loop(two_routes(gain), plant, analysis=gate()).run(2)
-    assert history[-1].readings["u"] == pytest.approx(u, abs=1e-4), history[0].reason
+    plant = rto.SimulatedPlant(two_routes(), noise=0, schedule={2: {"price": gain}})
+    history = rto.Loop(two_routes(), plant, analysis=gate()).run(4)
+    assert history[-1].readings["u"] == pytest.approx(u, abs=1e-4), history[2].reason

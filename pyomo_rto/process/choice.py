@@ -1,0 +1,115 @@
+"""What an optimisation problem needs in order to choose among modes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from pyomo_rto.errors import ModelError, SolveError, suggestion
+from pyomo_rto.process.backends import Backend
+from pyomo_rto.process.modes import Mode, Modes
+from pyomo_rto.process.problem import Problem
+from pyomo_rto.process.search import Search
+from pyomo_rto.process.term_check import TermCheck
+
+if TYPE_CHECKING:
+    from pyomo_rto.process.process import Process
+
+Bounds = Mapping[str, tuple[float, float]]
+
+_REMEMBERED = 16
+
+
+class ModeChoice(Problem):
+    """A problem whose solves search the modes, keep some terms locked, or stay in one mode."""
+
+    def __init__(self, process: Process, free: Iterable[str] = ()) -> None:
+        super().__init__(process, free)
+        self._locks: dict[str, int] = {}
+        self._known: dict[tuple[float, ...], Mode] = {}
+        self._fresh: set[tuple[float, ...]] = set()
+
+    def require_disjunctions(self, argument: str, names: Iterable[str]) -> None:
+        """Raise unless an option names disjunctions of this problem."""
+        known = Modes(self.model).disjunctions
+        for name in names:
+            if name not in known:
+                raise ModelError(
+                    f"{argument} names {name!r}, which is no disjunction. {suggestion(name, known)}"
+                )
+
+    def _make_backend(self) -> Backend:
+        return (
+            Search(self.model, self.modes, self.process) if self.modes else super()._make_backend()
+        )
+
+    def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
+        """Give the fixed tags these values. The mode is left to each solve."""
+        self.assign(values)
+        self._fresh.clear()
+
+    @contextmanager
+    def choosing(self, *, only: Iterable[str] = (), without: Iterable[str] = ()) -> Iterator[None]:
+        """Have the solves select some terms and leave others, by name."""
+        outer = self._locks
+        self._locks = outer | dict.fromkeys(only, 1) | dict.fromkeys(without, 0)
+        try:
+            yield
+        finally:
+            self._locks = outer
+
+    def _search(self, kind: str, elastic: bool) -> None:
+        search: Any = self.backend
+        usual = kind == "optimum" and not (elastic and search.infeasible)
+        search.route = "optimum" if usual else "other"
+        for block in self.modes.steering:
+            block.enforced._value = float(kind in block.binds)
+        binaries = [(self.modes.terms[name].binary, on) for name, on in self._locks.items()]
+        for var, on in binaries:
+            if (var.fixed and var.value != on) or not var.lb <= on <= var.ub:
+                raise SolveError(f"'{var.parent_block().name}' cannot be switched")
+        kept = [(var._lb, var._ub) for var, _ in binaries]
+        try:
+            for var, on in binaries:
+                var.bounds = (on, on)
+            self.solve(beyond_zero=True)
+        finally:
+            for (var, _), pair in zip(binaries, kept, strict=True):
+                var.bounds = pair
+        self.mode = self.modes.read()
+
+    def _solve_in(self, mode: Mapping[str, str], bounds: Bounds) -> None:
+        self.backend.route = "mode"  # type: ignore[attr-defined]
+        for name, (number, _) in bounds.items():
+            self.components[name].set_value(self.process.tags[name].to_model(number), True)
+        self.modes.write(mode, free_only=True)
+        ours = self.process.modes
+        structure = self.process.by_mode.of(mode)
+        added = [row for term in ours.chosen(mode) for row in self.modes.terms[term.name].rows]
+        skipped = [
+            *map(self.find, structure.conditions + structure.ties),
+            *self.block.limit.values(),
+        ]
+        self._selection = (added, skipped, self.objective if structure.held else False)
+        self.solve(beyond_zero=True)
+        self.mode = self.term_check.completed(mode)
+
+    @cached_property
+    def term_check(self) -> TermCheck:
+        """The terms' conditions, as this problem has them."""
+        return TermCheck(self)  # type: ignore[arg-type]
+
+    def remember(self, inputs: Mapping[str, float], mode: Mapping[str, str]) -> None:
+        """Note the mode that goes with some inputs. It is trusted until the values are next set."""
+        key = tuple(inputs[name] for name in self.process.inputs)
+        self._known.pop(key, None)
+        self._known[key] = dict(mode)
+        self._fresh.add(key)
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
+
+    def _recall(self, inputs: Mapping[str, float]) -> tuple[Mode | None, bool]:
+        key = tuple(inputs[name] for name in self.process.inputs)
+        return self._known.get(key), key in self._fresh
