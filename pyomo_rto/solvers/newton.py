@@ -222,7 +222,7 @@ def _active_sets(
     if small.any():
         yield np.where(small, 0, sides).astype(np.int8)
     slack = np.where(rough.multipliers > 0, upper - rough.values, rough.values - lower)
-    pressure = abs(rough.multipliers) * scale[-1] / (scale[:-1] ** 2 * np.maximum(slack, 1e-300))
+    pressure = abs(rough.multipliers) * scale[-1] / (scale[:-1] ** 2 * np.maximum(slack, 1e-100))
     pressure[floored | (sides != 0) | (variable & (lower == 0) & (rough.values < _TRACE))] = 0.0
     for i in np.argsort(-pressure)[:2]:
         if pressure[i] > 1e-6:
