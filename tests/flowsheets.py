@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_rto as rto
+from pyomo_rto.models import flowsheets
 
 
 def idaes_core():
@@ -117,49 +118,7 @@ def cstr(**options):
     )
 
 
-@cache
-def hda_model():
-    idaes_core()
-    examples = pytest.importorskip(
-        "idaes_examples.notebooks.docs.flowsheets.hda_flowsheets_for_costing_notebook",
-        reason="needs idaes-examples",
-    )
-    m = examples.hda_with_flash(tee=False)
-    fs = m.fs
-    heating = 2.2e-7 * fs.H101.heat_duty[0] + 1.9e-7 * fs.F102.heat_duty[0]
-    cooling = -2.12e-8 * (fs.F101.heat_duty[0] + fs.R101.heat_duty[0])
-    m.cost = pyo.Objective(expr=31536000 * (heating + cooling))
-    top = fs.F102.vap_outlet.flow_mol_phase_comp
-    m.benzene = pyo.Expression(expr=top[0, "Vap", "benzene"])
-    m.share = pyo.Expression(expr=m.benzene / (m.benzene + top[0, "Vap", "toluene"]))
-    m.product = pyo.Constraint(expr=m.benzene >= 0.15)
-    m.purity = pyo.Constraint(expr=m.share >= 0.80)
-    m.reactor = pyo.Constraint(expr=(600, fs.R101.outlet.temperature[0], 800))
-    m.lost = pyo.Expression(expr=fs.F101.vap_outlet.flow_mol_phase_comp[0, "Vap", "benzene"])
-    made = fs.R101.outlet.flow_mol_phase_comp[0, "Vap", "benzene"]
-    m.loss = pyo.Constraint(expr=m.lost <= 0.2 * made)
-    return m
-
-
 def hda(**options):
-    m = hda_model()
-    fs = m.fs
-    return rto.Process(
-        m,
-        inputs={
-            "H101.T": rto.Input(fs.H101.outlet.temperature[0], bounds=(500, 600)),
-            "R101.Q": rto.Input(fs.R101.heat_duty[0], bounds=(-50000, 0)),
-            "F101.T": rto.Input(fs.F101.vap_outlet.temperature[0], bounds=(298, 450)),
-            "F102.T": rto.Input(fs.F102.vap_outlet.temperature[0], bounds=(298, 450)),
-            "F102.dP": rto.Input(fs.F102.deltaP[0], bounds=(-245000, -240000)),
-        },
-        measurements={
-            "R101.T": rto.Measurement(fs.R101.outlet.temperature[0], std=0.5),
-            "H101.Q": rto.Measurement(fs.H101.heat_duty[0], std=200),
-            "product": rto.Measurement(m.benzene, std=5e-4),
-            "purity": rto.Measurement(m.share, std=1e-3),
-            "lost": rto.Measurement(m.lost, std=3e-4),
-        },
-        parameters={"conversion": rto.Parameter(fs.R101.conversion, bounds=(0.3, 0.95))},
-        **options,
-    )
+    idaes_core()
+    pytest.importorskip("idaes_examples", reason="needs idaes-examples")
+    return flowsheets.hda(**options)
