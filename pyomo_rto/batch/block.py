@@ -6,7 +6,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core import Any as AnyIndex
@@ -23,7 +23,7 @@ from pyomo.core import (
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pyomo_rto.batch.mesh import SCHEMES, Decisions, Mesh
+from pyomo_rto.batch.mesh import SCHEMES, Decisions, Mesh, Site
 from pyomo_rto.batch.statement import FINAL_TIME
 from pyomo_rto.errors import ModelError
 from pyomo_rto.process.expressions import rewrite
@@ -35,23 +35,6 @@ if TYPE_CHECKING:
 __all__ = ["Collocation"]
 
 _Writer = Callable[[Any], Any]
-
-
-class Site(NamedTuple):
-    """A limit at one point. ``kind`` is "point", "switch", "end" or "step"."""
-
-    name: str
-    kind: str
-    point: float
-    interval: int
-    sign: int
-    size: float
-    excess: Any
-
-    @property
-    def key(self) -> tuple[str, str, float]:
-        """Its index in the block's ``limit`` and ``back_off``."""
-        return self.name, self.kind, self.point
 
 
 @declare_custom_block(name="Collocation", rule="build")
@@ -99,7 +82,7 @@ class CollocationData(BlockData):
         if not hasattr(process, "_follower"):
             raise ModelError(f"process= must be a BatchProcess, not {type(process).__name__}.")
         mesh: Mesh = process._mesh(intervals, elements, points, scheme)
-        self._follower = _Shared(process._follower)
+        self._follower = process._follower
         self._mesh, s = mesh, process._follower.statement
         self._edges = [0, *accumulate(mesh.elements)]
         self._add_variables()
@@ -109,7 +92,7 @@ class CollocationData(BlockData):
         self.start_from(decisions.vector(s.values), {})
 
     def _add_variables(self) -> None:
-        s, sizes, mesh = self._follower.it.statement, self._follower.it.sizes, self._mesh
+        s, sizes, mesh = self._follower.statement, self._follower.sizes, self._mesh
         d, count = s.dynamics, self._edges[-1]
         self.t = ContinuousSet(initialize=range(count + 1))
         self.state = Var(d.states, self.t)
@@ -153,13 +136,13 @@ class CollocationData(BlockData):
 
     def decisions(self) -> list[Any]:
         """Return the Vars that are chosen: the scalars, the inputs by interval, the final time."""
-        s = self._follower.it.statement
+        s = self._follower.statement
         inputs = [self.input[name, k] for k in self.intervals for name in s.profiles]
         return [*self.scalar.values(), *inputs, *([self.final_time] if s.free_time else [])]
 
     def bounded(self) -> list[tuple[Any, str, int]]:
         """Return each Var that has a physical bound, with its name and its interval."""
-        physical = self._follower.it.statement.physical
+        physical = self._follower.statement.physical
         found = [(var, n, self._mesh.intervals) for n, var in self.late.items() if n in physical]
         for component in (self.state, self.algebraic):
             found += [
@@ -174,7 +157,7 @@ class CollocationData(BlockData):
         return max(bisect_left(self._edges, point), 1)
 
     def _add_time(self) -> None:
-        s, count = self._follower.it.statement, self._mesh.intervals
+        s, count = self._follower.statement, self._mesh.intervals
         ends = range(count + 1)
         if s.free_time:
             # An interval ends at elapsed + share * final_time, so that the past can be pinned.
@@ -193,13 +176,14 @@ class CollocationData(BlockData):
         part = (t - self._edges[k - 1]) / self._mesh.elements[k - 1]
         return (1 - part) * self._ends[k - 1] + part * self._ends[k]
 
-    def _writer(self, k: int, t: float, length: Any, *, switched: bool = False) -> _Writer:
+    def _writer(self, k: int, t: float, length: Any, kind: str = "point") -> _Writer:
         """Return what rewrites the template for a point of interval ``k``."""
-        s = self._follower.it.statement
-        d, template = s.dynamics, s.template
+        s = self._follower.statement
+        d, template, switched = s.dynamics, s.template, kind == "switch"
         swaps = {id(symbol): symbol.value for symbol in template.constant.values()}
         swaps[id(template.time)] = s.first + s.span * self._done(k, t)
         given = {name: self.input[name, k] for name in s.profiles}
+        given |= s.before if kind == "start" else {}
         given |= {**self.scalar, **self.parameter, **self.disturbance}
         given |= {FINAL_TIME: self.final_time} if s.free_time else {}
         swaps |= {id(s.symbols[name]): s.tags[name].to_model(x) for name, x in given.items()}
@@ -215,7 +199,7 @@ class CollocationData(BlockData):
         return lambda expression: rewrite(expression, lambda node: swaps.get(id(node)), done)
 
     def _add_rows(self) -> None:
-        s, sizes, mesh = self._follower.it.statement, self._follower.it.sizes, self._mesh
+        s, sizes, mesh = self._follower.statement, self._follower.sizes, self._mesh
         d, scale, points = s.dynamics, self.scaling_factor, list(self.t)
         self.equation, self.limit = Constraint(AnyIndex), Constraint(AnyIndex)
         self.back_off = Param(AnyIndex, mutable=True, within=AnyIndex)
@@ -237,10 +221,13 @@ class CollocationData(BlockData):
         for k, count in enumerate(mesh.elements, 1):
             start, end = self._edges[k - 1], self._edges[k]
             length = s.span * (self._ends[k] - self._ends[k - 1]) / count
-            write = self._writer(k, start, length, switched=k > 1 and bool(switching))
-            if not s.states_suffice and (k == 1 or switching):
-                equate(d.equations, write, "switch", start)
-            equate(d.conditions if k == 1 else [], write, "start", 0)
+            if k == 1:
+                write = self._writer(k, start, length, "start")
+                equate([] if s.states_suffice else d.equations, write, "point", start)
+                equate(d.conditions, write, "start", start)
+            if switching and (k > 1 or s.before):
+                write = self._writer(k, start, length, "switch")
+                equate([] if s.states_suffice else d.equations, write, "switch", start)
             limit(switching, write, "switch", start, k)
             for t in points[bisect_left(points, start) + 1 : bisect_left(points, end) + 1]:
                 write = self._writer(k, t, length)
@@ -259,7 +246,7 @@ class CollocationData(BlockData):
         scale.update((var, 1 / sizes.unknowns[n]) for (n, _), var in self.after_switch.items())
 
     def _add_steps(self, k: int) -> None:
-        s, sizes = self._follower.it.statement, self._follower.it.sizes
+        s, sizes = self._follower.statement, self._follower.sizes
         for name in s.profiles if k > 1 else ():
             most, step = s.tags[name].max_step, self.input[name, k] - self.input[name, k - 1]
             for label, excess in (("rise", step - most), ("fall", -step - most)):
@@ -276,7 +263,7 @@ class CollocationData(BlockData):
 
     def start_from(self, recipe: np.ndarray, values: Mapping[str, float]) -> None:
         """Give every Var the value of a simulation, at a recipe in the order of ``decisions``."""
-        follower, mesh = self._follower.it, self._mesh
+        follower, mesh = self._follower, self._mesh
         s = follower.statement
         given = {
             name: values.get(name, s.values[name]) for name in (*s.parameters, *s.disturbances)
@@ -300,16 +287,6 @@ class CollocationData(BlockData):
             for k, t in enumerate(self._edges[:-1]):
                 if (name, t) in self.after_switch:
                     self.after_switch[name, t] = float(np.nan_to_num(series[-1][1][k, 0]))
-
-
-class _Shared:
-    """Holds what a clone of the block shares with the original."""
-
-    def __init__(self, it: Any) -> None:
-        self.it = it
-
-    def __deepcopy__(self, memo: Any) -> _Shared:
-        return self
 
 
 def _finite(bounds: tuple[float, float]) -> tuple[float | None, ...]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from pyomo_rto.batch.perturbation import spread, update
 from pyomo_rto.batch.problems import Plan
 from pyomo_rto.batch.process import BatchProcess
 from pyomo_rto.batch.readings import as_applied, on_time
-from pyomo_rto.batch.record import BatchRecord, BatchStep
+from pyomo_rto.batch.record import BatchRecord, BatchStep, Progress
 from pyomo_rto.errors import DataError, ModelError, SolveError
 
 __all__ = ["BatchLoop"]
@@ -24,25 +23,6 @@ __all__ = ["BatchLoop"]
 logger = logging.getLogger(__name__)
 
 _WILD = 20.0  # standard deviations from the prediction, at which a reading is a fault
-
-
-@dataclass
-class _Batch:
-    """All that is known of the batch in hand. ``readings`` is NaN where there was none."""
-
-    values: dict[str, float]
-    prior_covariance: np.ndarray
-    estimate: np.ndarray
-    covariance: np.ndarray
-    readings: np.ndarray
-    first_recipe: np.ndarray
-    recipe: np.ndarray
-    times: np.ndarray
-    margins: np.ndarray
-    expected: np.ndarray
-    objective: float
-    stale: bool = False
-    steps: list[BatchStep] = field(default_factory=list)
 
 
 class BatchLoop:
@@ -98,7 +78,7 @@ class BatchLoop:
             if site.sign and site.kind != "step":
                 self._limits.setdefault(site.name, []).append(i)
         self._cautious = np.array([bool(site.sign) for site in sites], bool)
-        self._batch: _Batch | None = None
+        self._batch: Progress | None = None
         self._logs = True
 
     def start(self, values: Mapping[str, Any] | None = None) -> BatchStep:
@@ -121,7 +101,7 @@ class BatchLoop:
                 if values is None or name not in values:
                     given[name] += share * (estimate - given[name])
         plan = self._linearise(given)
-        self._batch = _Batch(
+        self._batch = Progress(
             values=given,
             prior_covariance=covariance,
             estimate=np.array([given[name] for name in self._names]),
@@ -201,19 +181,18 @@ class BatchLoop:
             notes.append("nothing new is known, so the plan goes on unchanged")
         return self._report(batch, status, notes, good)
 
-    def _believed(self, batch: _Batch) -> dict[str, float]:
+    def _believed(self, batch: Progress) -> dict[str, float]:
         return batch.values | dict(zip(self._names, batch.estimate.tolist(), strict=True))
 
-    def _predict(self, batch: _Batch, k: int) -> np.ndarray:
-        past = batch.times[1 : k + 1][: len(batch.times) - 2].tolist()
+    def _predict(self, batch: Progress, k: int) -> np.ndarray:
         try:
-            found = self._design.simulator.run(batch.recipe, self._believed(batch), past)
+            found = self._design.simulator.run(batch.recipe, self._believed(batch), batch.past(k))
         except SolveError:
             raise SolveError("the model has no solution at the present estimates") from None
         return found.measured[k - 1]
 
     def _plausible(
-        self, batch: _Batch, k: int, good: dict[str, float], notes: list[str]
+        self, batch: Progress, k: int, good: dict[str, float], notes: list[str]
     ) -> dict[str, float]:
         """Leave out what no parameters near the prior could explain, such as -9999."""
         o = self._linear.model.optimum
@@ -227,7 +206,7 @@ class BatchLoop:
             del good[o.sensors[i]]
         return good
 
-    def _estimate(self, batch: _Batch, k: int, good: dict[str, float]) -> None:
+    def _estimate(self, batch: Progress, k: int, good: dict[str, float]) -> None:
         o, s = self._linear.model.optimum, self._design.statement
         used = [o.sensors.index(name) for name in good]
         readings = batch.readings.copy()
@@ -237,16 +216,15 @@ class BatchLoop:
             estimate = batch.estimate + gain @ (readings[k - 1] - self._predict(batch, k))[used]
             estimate = np.clip(estimate, *np.array([s.bounds[name] for name in self._names]).T)
         else:
-            past = batch.times[1 : k + 1][: len(batch.times) - 2].tolist()
             known = {name: batch.values[name] for name in s.disturbances}
             prior = np.array([batch.values[name] for name in self._names]), batch.prior_covariance
             estimate, self._fit = self._estimator.fit(
-                batch.recipe, known, past, readings, o.noise, prior, self._fit
+                batch.recipe, known, batch.past(k), readings, o.noise, prior, self._fit
             )
         batch.readings, batch.estimate, batch.covariance = readings, estimate, covariance
         batch.stale = True
 
-    def _replan(self, batch: _Batch, k: int, notes: list[str]) -> bool:
+    def _replan(self, batch: Progress, k: int, notes: list[str]) -> bool:
         design = self._design
         margins = self._quantile * self._cautious * spread(self._linear.slopes, batch.covariance)
         try:
@@ -254,7 +232,7 @@ class BatchLoop:
                 self._believed(batch),
                 held=np.where(design.decisions.last_task < k, batch.recipe, np.nan),
                 margins=margins,
-                past=batch.times[1 : k + 1].tolist(),
+                past=batch.past(k),
                 start=self._plan,
             )
         except SolveError as error:
@@ -268,7 +246,7 @@ class BatchLoop:
         return True
 
     def _report(
-        self, batch: _Batch, status: str, notes: list[str], good: dict[str, float]
+        self, batch: Progress, status: str, notes: list[str], good: dict[str, float]
     ) -> BatchStep:
         k, decisions = len(batch.steps), self._design.decisions
         coming, back_off = min(k + 1, decisions.intervals), {}
@@ -301,7 +279,7 @@ class BatchLoop:
             step = self.step(plant.follow(step))
         return self.record
 
-    def _running(self) -> _Batch:
+    def _running(self) -> Progress:
         if self._batch is None:
             raise ModelError("No batch has been started. Call start() first.")
         return self._batch
@@ -325,32 +303,18 @@ class BatchLoop:
 
     def get_state(self) -> dict[str, Any]:
         """Return what the loop remembers, as data for JSON, to go on after a restart."""
-        if self._batch is None:
-            return {}
-        state = asdict(self._batch) | {"layout": self._layout()}
-        for name, x in state.items():
-            if isinstance(x, np.ndarray):
-                state[name] = np.where(np.isnan(x), None, x).tolist()  # type: ignore[call-overload]
-        return state
+        return {} if self._batch is None else self._batch.to_data() | {"layout": self._layout()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from what ``get_state`` returned, on a loop that was set up alike."""
         if not state:
             self._batch = None
             return
-        kinds = {entry.name: entry.type for entry in fields(_Batch)}
-        if state.get("layout") != self._layout() or not kinds.keys() <= state.keys():
+        if state.get("layout") != self._layout():
             raise DataError("This state is of a loop with other tags, limits or another mesh.")
-        found: dict[str, Any] = {
-            n: np.array(state[n], float) if "ndarray" in str(k) else state[n]
-            for n, k in kinds.items()
-        }
-        found |= {
-            "values": dict(state["values"]),
-            "steps": [BatchStep(**s) for s in state["steps"]],
-        }
-        self._linearise(found["values"])
-        self._batch = _Batch(**found)
+        batch = Progress.from_data(state)
+        self._linearise(batch.values)
+        self._batch = batch
 
     def _layout(self) -> list[Any]:
         design = self._design

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,23 @@ class Mesh:
     def intervals(self) -> int:
         """The number of intervals."""
         return len(self.elements)
+
+
+class Site(NamedTuple):
+    """A limit at one point. ``kind`` is "point", "switch", "end" or "step"."""
+
+    name: str
+    kind: str
+    point: float
+    interval: int
+    sign: int
+    size: float
+    excess: Any
+
+    @property
+    def key(self) -> tuple[str, str, float]:
+        """Its index in the block's ``limit`` and ``back_off``."""
+        return self.name, self.kind, self.point
 
 
 class Decisions:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import ConcreteModel, Objective, Param, Var
 
-from pyomo_rto.batch.block import Collocation, Site
-from pyomo_rto.batch.mesh import Decisions, Mesh
+from pyomo_rto.batch.block import Collocation
+from pyomo_rto.batch.mesh import Decisions, Mesh, Site
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.process.backends import CompiledBackend
 from pyomo_rto.solvers import CompiledIpopt, Evaluator

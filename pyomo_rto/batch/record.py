@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_rto.batch import plots
+from pyomo_rto.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,3 +104,47 @@ class BatchRecord:
         return (
             f"BatchRecord({last.status} at {last.time:.6g}, {len(self.steps)} steps, {held} held)"
         )
+
+
+@dataclass
+class Progress:
+    """All that is known of the batch in hand. ``readings`` is NaN where there was none."""
+
+    values: dict[str, float]
+    prior_covariance: np.ndarray
+    estimate: np.ndarray
+    covariance: np.ndarray
+    readings: np.ndarray
+    first_recipe: np.ndarray
+    recipe: np.ndarray
+    times: np.ndarray
+    margins: np.ndarray
+    expected: np.ndarray
+    objective: float
+    stale: bool = False
+    steps: list[BatchStep] = field(default_factory=list)
+
+    def past(self, intervals: int) -> list[float]:
+        """Return the ends of the first intervals, without the final time."""
+        return self.times[1:-1][:intervals].tolist()  # type: ignore[no-any-return]
+
+    def to_data(self) -> dict[str, Any]:
+        """Return it all as data for JSON."""
+        data = asdict(self)
+        for name, x in data.items():
+            if isinstance(x, np.ndarray):
+                data[name] = np.where(np.isnan(x), None, x).tolist()  # type: ignore[call-overload]
+        return data
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Progress:
+        """Undo ``to_data``."""
+        try:
+            found: dict[str, Any] = {
+                f.name: np.array(data[f.name], float) if f.type == "np.ndarray" else data[f.name]
+                for f in fields(cls)
+            }
+            steps = [BatchStep(**step) for step in data["steps"]]
+            return cls(**found | {"values": dict(data["values"]), "steps": steps})
+        except (KeyError, TypeError, ValueError) as error:
+            raise DataError(f"The state of the batch is damaged: {error!r}.") from None

@@ -62,7 +62,7 @@ class SimulatedBatch:
         given = self._values | step.inputs | ({FINAL_TIME: length} if s.free_time else {})
         given = s.in_model_units(given)
         start, end = s.model_time(np.array([step.time, step.until]), length)
-        state = self._state if done else follower.integrator.initial(given)
+        state = self._state if done else follower.initial(given)
         states, outputs = follower.integrator.run(state, start, [end], given)
         self._steps, self._state = [*done, step], states[0]
         return {

@@ -49,6 +49,8 @@ class Statement:
         The symbol of each tag that is set, and the expression of each measurement in its units.
     values, bounds : dict
         The model's value, or a guess, and the bounds of each tag that is set.
+    before : dict
+        The inputs as the model fixes them at the start, if the initial state depends on them.
     path, end, closing : list
         The path limits, the end-point limits, and the equations of the late unknowns.
     physical : dict
@@ -98,6 +100,20 @@ class Statement:
         self.values = {name: self._start(tag) for name, tag in given.items()}
         self._check_freedom()
         self._read_limits()
+        self.before = self._inputs_before(line)
+
+    def _inputs_before(self, line: Timeline) -> dict[str, float]:
+        d, t = self.dynamics, self.template
+        instant = [*t.rate.values(), *(t.unknown[name] for name in d.algebraic)]
+        moved = moved_by(d.equations, instant, [self.symbols[name] for name in self.profiles])
+        if not any(ids_in(row.expression) & moved for row in d.conditions):
+            return {}
+        firsts = {name: line.twin(self.tags[name].component, line.first) for name in self.profiles}
+        return {
+            name: self.tags[name].from_model(value(first))
+            for name, first in firsts.items()
+            if first is not None and first.is_fixed() and value(first, exception=False) is not None
+        }
 
     def _start(self, tag: Tag) -> float:
         number = float(tag.from_model(self.symbols[tag.name].value))

@@ -63,6 +63,14 @@ class Follower:
         self._closing = Evaluator([row.expression for row in s.closing])
         self._ending = Evaluator([*(row.expression for row in s.end), s.objective])
 
+    def __deepcopy__(self, memo: Any) -> Follower:
+        return self  # a clone of a block shares it, since compiled functions cannot be copied
+
+    def initial(self, given: Mapping[str, float]) -> np.ndarray:
+        """Return the state at the start, from the first interval's values in the model's units."""
+        s = self.statement
+        return self.integrator.initial({**given, **s.in_model_units(s.before)})
+
     def readings(self, outputs: np.ndarray) -> dict[str, float]:
         """Pick the measurements out of a row of the integrator's outputs."""
         found = outputs[self._cuts[1] : self._cuts[2]].tolist()
@@ -83,7 +91,7 @@ class Follower:
         rows, state = [], None
         for k, points in enumerate(s.model_time(grid, times[-1]), 1):
             given = s.in_model_units({**fixed, **decisions.during(recipe, k)})
-            state = self.integrator.initial(given) if state is None else state
+            state = self.initial(given) if state is None else state
             try:
                 states, outputs = self.integrator.run(state, points[0], points, given)
             except SolveError:
@@ -131,7 +139,7 @@ class Follower:
             s, numbers = self.statement, self._guess[: self._cuts[1]]
             given = s.in_model_units({**s.values, **values, **decisions.during(recipe, 1)})
             try:
-                state = self.integrator.initial(given)
+                state = self.initial(given)
                 numbers = self.integrator.run(state, s.first, [s.first], given).outputs[0]
             except SolveError:
                 pass

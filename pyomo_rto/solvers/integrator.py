@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -15,8 +14,7 @@ from pyomo_rto.errors import DataError, ModelError, SolveError, listed, suggesti
 from pyomo_rto.solvers.dynamics import Dynamics
 from pyomo_rto.solvers.evaluate import Buffered
 from pyomo_rto.solvers.matching import names_in
-from pyomo_rto.solvers.newton import Resolver
-from pyomo_rto.solvers.nlp import NLP, Point
+from pyomo_rto.solvers.roots import Roots, domain_of, eliminate, guess_of
 from pyomo_rto.solvers.tracing import Timeline
 from pyomo_rto.solvers.translate import Translator, column
 
@@ -29,27 +27,6 @@ class Trajectory(NamedTuple):
 
     states: np.ndarray
     outputs: np.ndarray
-
-
-class _Roots:
-    """Solves a square system again and again: by Newton's method, and else by Ipopt."""
-
-    def __init__(self, x: Any, p: Any, residuals: Any, bounds: np.ndarray) -> None:
-        self._resolver = Resolver(NLP(x, p, ca.SX(0.0), residuals))
-        self._bounds = np.hstack([bounds, np.zeros((2, residuals.numel()))])
-        self._size = x.numel()
-
-    def __call__(self, guess: np.ndarray, p: np.ndarray) -> np.ndarray | None:
-        (lower, upper), n = self._bounds, self._size
-        zeros = np.zeros(lower.size)
-        start = Point(np.append(guess, zeros[n:]), zeros, (lower == upper).astype(np.int8), 0.0)
-        point = self._resolver.newton(start, p, lower, upper)
-        if point is None:
-            outcome = self._resolver.solve(
-                guess, None, p, lower, upper, np.ones(lower.size + 1), {}
-            )
-            point = outcome.point if outcome.ok else None
-        return None if point is None else point.values[:n]
 
 
 class Integrator:
@@ -146,11 +123,11 @@ class Integrator:
             for rows in (dynamics.equations, dynamics.conditions)
         )
         n, reported = len(states), column([translate(output) for output in outputs])
-        kept, self._residuals, everything = _eliminate(self._equations, self._w)
+        kept, self._residuals, everything = eliminate(self._equations, self._w)
         self._z, self._rates = self._w[kept, 0], everything[:n]
         self._kept = np.concatenate([np.arange(n), n + np.array(kept, np.intp)])
-        self._all_guesses = np.array([_guess(t, v) for v in states + solved])
-        self._all_bounds = np.array([_domain(t, v) for v in states + solved]).T
+        self._all_guesses = np.array([guess_of(t, v) for v in states + solved])
+        self._all_bounds = np.array([domain_of(t, v) for v in states + solved]).T
         labels = [*dynamics.states, *(f"d({s})/dt" for s in dynamics.states), *dynamics.algebraic]
         self.names = [labels[i] for i in self._kept]
         state = ca.vertcat(self._x, self._z)
@@ -171,14 +148,14 @@ class Integrator:
         return p
 
     @cached_property
-    def _start(self) -> _Roots:
+    def _start(self) -> Roots:
         unset = [self._dynamics.states.index(name) for name in self._dynamics.unset]
         residuals = ca.vertcat(
             self._equations, self._conditions, self._x[unset, 0] - self._all_guesses[unset]
         )
         bounds = self._all_bounds.copy()
         bounds[0, : self._x.numel()], bounds[1, : self._x.numel()] = -np.inf, np.inf
-        return _Roots(ca.vertcat(self._x, self._w), self._p, residuals, bounds)
+        return Roots(ca.vertcat(self._x, self._w), self._p, residuals, bounds)
 
     def initial(self, values: Mapping[str, float] | None = None) -> np.ndarray:
         """Return the state that the initial conditions give. One without any keeps its value."""
@@ -188,7 +165,7 @@ class Integrator:
         return found[self._kept]
 
     @cached_property
-    def _rest(self) -> _Roots:
+    def _rest(self) -> Roots:
         d, n = self._dynamics, self._x.numel()
         held = {*d.still, *d.template.integrands}
         before = ca.SX.sym("before", n)
@@ -196,9 +173,7 @@ class Integrator:
             self._x[i] - before[i] if s in held else self._rates[i] for i, s in enumerate(d.states)
         ]
         state, residuals = ca.vertcat(self._x, self._z), ca.vertcat(*rows, self._residuals)
-        return _Roots(
-            state, ca.vertcat(self._p, before), residuals, self._all_bounds[:, self._kept]
-        )
+        return Roots(state, ca.vertcat(self._p, before), residuals, self._all_bounds[:, self._kept])
 
     def steady(
         self,
@@ -224,9 +199,9 @@ class Integrator:
         raise SolveError(f"No steady state was found at {where or 'the values of the model'}.")
 
     @cached_property
-    def _algebraic(self) -> _Roots:
+    def _algebraic(self) -> Roots:
         bounds = self._all_bounds[:, self._kept[self._x.numel() :]]
-        return _Roots(self._z, ca.vertcat(self._x, self._p), self._residuals, bounds)
+        return Roots(self._z, ca.vertcat(self._x, self._p), self._residuals, bounds)
 
     def _consistent(self, state: Any, p: np.ndarray) -> np.ndarray:
         state, n = np.array(state, float), self._x.numel()
@@ -324,52 +299,3 @@ def at_end(component: Any, time: Any) -> Any:
     if component.dim() != 1 or Timeline(time).place(component) is None:
         raise ModelError(f"'{component.name}' has several members at each time. Name one of them.")
     return component[time.last()]
-
-
-def _eliminate(equations: Any, unknowns: Any) -> tuple[list[int], Any, Any]:
-    """Solve the equations that are linear in their own unknown, in their order of dependence.
-
-    Return the unknowns that are left, their equations, and all the unknowns in terms of those.
-    """
-    jacobian = ca.jacobian(equations, unknowns)
-    _, rows, columns, row_starts, *_ = jacobian.sparsity().btf()
-    explicit, definitions, kept, residuals = [], [], [], []
-    for start, end in pairwise(row_starts):
-        i, j = rows[start], columns[start]
-        slope = jacobian[i, j]
-        if end - start == 1 and slope.nnz() and _linear(slope, unknowns[j]):
-            explicit.append(unknowns[j])
-            definitions.append(-ca.substitute(equations[i], unknowns[j], ca.SX(0.0)) / slope)
-        else:
-            kept += columns[start:end]
-            residuals += [equations[k] for k in rows[start:end]]
-    results = [column(residuals), ca.SX(unknowns)]
-    if explicit:
-        _, results = ca.substitute_inplace(explicit, definitions, results, False)
-    return kept, results[0], results[1]
-
-
-def _linear(slope: Any, unknown: Any) -> bool:
-    """Whether the slope is free of the unknown, even through a sign or a condition."""
-    return not any(ca.is_equal(symbol, unknown) for symbol in ca.symvar(slope))
-
-
-def _domain(template: Any, symbol: Any) -> tuple[float, float]:
-    """The bounds that keep a search physical: a Var's domain, and a lower bound of zero."""
-    source = template.sources.get(symbol.index())
-    if source is None or symbol.parent_component() is template.rate:
-        return -math.inf, math.inf
-    lower, upper = source.domain.bounds()
-    if lower is None:
-        lower = 0.0 if source.lb is not None and source.lb >= 0 else -math.inf
-    return lower, math.inf if upper is None else upper
-
-
-def _guess(template: Any, symbol: Any) -> float:
-    source = template.sources.get(symbol.index())
-    if symbol.value is not None or symbol.parent_component() is template.rate:
-        return float(symbol.value or 0.0)
-    if None not in source.bounds:
-        return float(sum(source.bounds) / 2)
-    lower, upper = source.bounds
-    return float(lower + 0.01 if lower is not None else 0.0 if upper is None else upper - 0.01)

@@ -244,3 +244,63 @@ def test_the_plot_has_the_inputs_and_the_states(vessel):
     feed, sugar = best.plot(["sugar"]).axes
     assert feed.patches[0].get_data().values == approx(best.to_frame()["feed"].to_numpy())
     assert sugar.lines[0].get_ydata()[0] == approx(4)
+
+
+def series(unit):
+    """2 A -> B -> C, with the temperature chosen for the most B."""
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(bounds=(0, 1))
+    m.a, m.b = pyo.Var(m.t, bounds=(0, unit)), pyo.Var(m.t, bounds=(0, unit))
+    m.u = pyo.Var(m.t, bounds=(298, 398))
+    m.da, m.db = dae.DerivativeVar(m.a), dae.DerivativeVar(m.b)
+    m.r = pyo.Expression(m.t, rule=lambda m, t: 4e3 * pyo.exp(-2500 / m.u[t]) * m.a[t] ** 2 / unit)
+    m.s = pyo.Expression(m.t, rule=lambda m, t: 6.2e5 * pyo.exp(-5000 / m.u[t]) * m.b[t])
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.da[t] == -m.r[t])
+    m.second = pyo.Constraint(m.t, rule=lambda m, t: m.db[t] == m.r[t] - m.s[t])
+    m.start = pyo.ConstraintList(rule=[m.a[0] == unit, m.b[0] == 0])
+    m.made = pyo.Objective(expr=m.b[1], sense=pyo.maximize)
+    return wrap(m).optimize(intervals=4).inputs["u"].to_numpy()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_units_of_the_states_change_no_decision(unit):
+    assert series(unit) == approx(series(1.0))
+
+
+def test_a_dynamic_idaes_flowsheet_agrees_with_pyomos_own_discretisation():
+    from idaes.core import FlowsheetBlock
+    from idaes.models.properties.examples import saponification_reactions, saponification_thermo
+    from idaes.models.unit_models import CSTR
+
+    m = pyo.ConcreteModel()
+    m.fs = fs = FlowsheetBlock(dynamic=True, time_set=[0, 1], time_units=pyo.units.s)
+    fs.thermo = saponification_thermo.SaponificationParameterBlock()
+    fs.rates = saponification_reactions.SaponificationReactionParameterBlock(
+        property_package=fs.thermo
+    )
+    fs.tank = tank = CSTR(
+        property_package=fs.thermo, reaction_package=fs.rates, has_heat_transfer=True
+    )
+    tank.overflow = pyo.Constraint(fs.time, rule=lambda b, t: b.volume[t] == b.outlet.flow_vol[t])
+    m.made = pyo.Objective(expr=tank.outlet.conc_mol_comp[1, "Ethanol"], sense=pyo.maximize)
+
+    def feed():
+        for var, number in [("flow_vol", 1), ("temperature", 303.15), ("pressure", 101325)]:
+            getattr(tank.inlet, var).fix(number)
+        tank.inlet.conc_mol_comp.fix(0)
+        for name, number in {"H2O": 55388, "NaOH": 100, "EthylAcetate": 100}.items():
+            tank.inlet.conc_mol_comp[:, name].fix(number)
+        tank.heat_duty.fix(1e6)
+        fs.fix_initial_conditions()
+
+    feed()
+    tank.heat_duty[0].fix(0)
+    heat = rto.Input(tank.heat_duty, bounds=(0, 1e6))
+    batch = rto.BatchProcess(m, time=fs.time, inputs={"heat": heat})
+    best = batch.optimize(intervals=2)
+    assert best.inputs["heat"].to_numpy() == approx(1e6)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=4, wrt=fs.time)
+    feed()
+    tank.heat_duty[0].fix(0)
+    pyo.assert_optimal_termination(pyo.SolverFactory("rto.ipopt").solve(m))
+    assert best.objective == approx(m.made(), rel=1e-4)
