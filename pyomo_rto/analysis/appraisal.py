@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.gauge import Errors, Gauge, Point, factored
 from pyomo_rto.analysis.optimum import UncertainOptimum
 from pyomo_rto.errors import ModelError, SolveError, listed
+from pyomo_rto.process.modes import changes
 from pyomo_rto.stages import Cycle
 
 _FLAT = 1e-4  # a region this much thinner than it is long counts as singular
@@ -26,8 +28,8 @@ class Appraisal:
 
     Attributes
     ----------
-    search_bounds, bounds : dict
-        The bounds within which the optimum was sought, and the same with discrete inputs fixed.
+    bounds : dict
+        The bounds within which the optimum was sought, with the discrete inputs fixed.
     movable : numpy.ndarray
         The positions of the continuous inputs that have room to move.
     target : dict
@@ -38,13 +40,10 @@ class Appraisal:
         assert cycle.optimum is not None
         self.cycle, self.gauge, self.solution = cycle, gauge, cycle.optimum
         self.target = dict(cycle.target or cycle.inputs)
-        self.search_bounds = dict(cycle.bounds)
-        for name, region in cycle.region.items():
-            self.search_bounds[name] = tuple(np.clip(region, *cycle.bounds[name]).tolist())
-        self.bounds = dict(self.search_bounds)
-        for name, tag in cycle.process.inputs.items():
-            if tag.component.is_variable_type() and not tag.component.is_continuous():
-                self.bounds[name] = (self.solution.inputs[name],) * 2
+        self.bounds = cycle.search_bounds()
+        self._discrete = [name for name, tag in cycle.process.inputs.items() if tag.discrete]
+        for name in self._discrete:
+            self.bounds[name] = (self.solution.inputs[name],) * 2
         self.movable = np.flatnonzero([np.less(*self.bounds[name]) for name in gauge.inputs])
         self._points: dict[tuple[float, ...], Point] = {}
 
@@ -90,12 +89,30 @@ class Appraisal:
         """Bring the loop's problem back to the optimum."""
         elastic = bool((self.excess_at(self.solution.inputs) > self.gauge.round_off()).any())
         purpose = "optimum, elastic" if elastic else "optimum"
-        self.cycle.optimizer._solve_for(purpose, self.bounds, 1.0, elastic=elastic)
+        with self.in_mode():
+            self.cycle.optimizer.solve_for(purpose, self.bounds, elastic=elastic)
+
+    def in_mode(self) -> AbstractContextManager[None]:
+        """Keep the solves within the optimum's mode."""
+        optimizer, mode = self.cycle.optimizer, self.solution.mode
+        terms = optimizer.modes.chosen(mode) if mode else []
+        return optimizer.choosing(only=[term.name for term in terms])
 
     @cached_property
     def optimum(self) -> Point:
         """The constrained optimum, which follows the errors along its active set."""
         return self.gauge.measure(self.solve_optimum, self.errors, curvature=True)
+
+    @cached_property
+    def regret(self) -> tuple[np.ndarray, np.ndarray]:
+        """``l`` and ``C``: the optimum for errors ``z`` forgoes about ``l' z + |C z|^2 / 2``."""
+        best = self.optimum
+        linear = np.zeros(best.slopes.shape[1])
+        if self.active_limits or np.linalg.matrix_rank(best.compliance) < best.size:
+            linear = self.at(self.solution.inputs).slopes[-1] - best.slopes[-1]
+        ease, directions = np.linalg.eigh(best.compliance)
+        free = ease > max(1e-10 * ease[-1], 1e-7 / self.cycle.optimizer.objective_scale)
+        return linear, (directions[:, free] / np.sqrt(ease[free])).T @ best.spread
 
     @cached_property
     def active_limits(self) -> list[str]:
@@ -107,17 +124,11 @@ class Appraisal:
     def changes_mode(self) -> bool:
         """Whether the optimum is in another mode than the plant or the target."""
         cycle, mode = self.cycle, self.solution.mode
-        if mode and mode != cycle.mode:
+        if any(self.solution.inputs[name] != self.target[name] for name in self._discrete):
             return True
-        if any(
-            self.solution.inputs[name] != self.target[name]
-            for name, tag in cycle.process.inputs.items()
-            if tag.component.is_variable_type() and not tag.component.is_continuous()
-        ):
-            return True
-        if not mode or self.target == cycle.inputs:
-            return False
-        return bool(cycle.optimizer.predict(self.target).mode != mode)
+        return bool(mode) and bool(
+            changes(cycle.mode, mode) or changes(cycle.optimizer.mode_at(self.target), mode)
+        )
 
     def require_smooth(self) -> None:
         """Raise ``Inapplicable`` unless distances between optima are a fair measure."""
@@ -154,10 +165,9 @@ class Appraisal:
             point = self.optimum
         else:
             try:
-                point = gauge.center(self.bounds, self.errors)
+                with self.in_mode():
+                    point = gauge.center(self.bounds, self.errors)
             except SolveError:
-                point = None
-            if self.solution.mode and self.cycle.optimizer.solution().mode != self.solution.mode:
                 point = None
         if point is None:
             raise Inapplicable("there is no unconstrained optimum nearby")

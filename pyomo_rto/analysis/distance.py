@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.appraisal import Appraisal, Inapplicable
@@ -161,8 +162,8 @@ class OverlapTest(_DistanceTest):
         if self.needless_moves is None:
             threshold = radius_squared(self.level or 0.0, lower.size)
         else:  # two estimates differ by twice the variance, and the regions meet half-way
-            a, b = (region.nearest(region.center, lower, upper) for region in (self._region, new))
-            threshold = radius_squared(1 - self.needless_moves, max(int((a != b).sum()), 1)) / 2
+            freedom = _freedom(self._region, new, lower, upper)
+            threshold = radius_squared(1 - self.needless_moves, freedom) / 2
         found = search(self._region, new, lower, upper, threshold, self.time_limit)
         low, high = found.lower_bound, found.upper_bound
         cycle.report |= {"gate.lower_bound": low, "gate.upper_bound": high}
@@ -201,6 +202,16 @@ class OverlapTest(_DistanceTest):
 
 
 _ARRAYS = ("center", "covariance", "hessian")
+
+
+def _freedom(a: UncertainOptimum, b: UncertainOptimum, lower: Any, upper: Any) -> float:
+    """In how many inputs two estimates of one plant are expected to differ, and at least 1.
+
+    They agree in an input when both put it on the same bound.
+    """
+    center, std = (a.center + b.center) / 2, np.sqrt((a.covariance + b.covariance).diagonal() / 2)
+    beyond = special.ndtr([(lower - center) / std, (center - upper) / std])
+    return max(float(center.size - np.sum(beyond**2)), 1.0)
 
 
 def _room(appraisal: Appraisal) -> dict[str, list[float | None]]:

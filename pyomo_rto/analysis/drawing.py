@@ -47,6 +47,7 @@ def draw(
         name = optimum.names[i]
         set_label(plotting.text(name if isinstance(name, str) else f"input {name}"))
     axes.ticklabel_format(useOffset=False)
+    axes.legend(frameon=False)
     return axes
 
 

@@ -198,7 +198,7 @@ class Gauge:
         margins, optimizer.back_off = optimizer.back_off, dict.fromkeys(self.limits, -math.inf)
         try:
             point = self.measure(
-                lambda: optimizer._solve_for("center", wide, 1.0), errors, curvature=True
+                lambda: optimizer.solve_for("center", wide), errors, curvature=True
             )
         finally:
             optimizer.back_off = margins

@@ -68,7 +68,7 @@ class BackOff:
             near = np.maximum(excess, excess - before + margins) >= -appraisal.gauge.round_off()
             optimizer.back_off = dict(zip(limits, margins.tolist(), strict=True))
             if near.any():
-                cycle.optimum = optimizer.optimum(appraisal.search_bounds, elastic=True)
+                cycle.optimum = optimizer.optimum(cycle.search_bounds(), elastic=True)
             if (abs(margins - before) <= _SETTLED * margins)[near].all():
                 break
         cycle.report |= {f"back_off.{name}": x for name, x in optimizer.back_off.items()}

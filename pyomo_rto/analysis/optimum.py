@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["LinearLimits", "UncertainOptimum"]
 
 
-def radius_squared(level: float, size: int) -> float:
+def radius_squared(level: float, size: float) -> float:
     """The chi-square quantile: the squared radius that holds this share of a normal vector."""
     return float(2 * special.gammaincinv(size / 2, level))
 
@@ -261,15 +261,15 @@ def comparable(**regions: UncertainOptimum) -> int:
     for name, region in regions.items():
         if not isinstance(region, UncertainOptimum):
             raise DataError(f"{name} must be an UncertainOptimum, not {type(region).__name__}.")
-        if not arguments.definite(region.covariance):
-            raise DataError(
-                f"The covariance of {name} is singular, so its confidence region is flat and "
-                "gives no level. Judge such a move with ProfitTest."
-            )
         if region.limits is not None:
             raise DataError(
                 f"{name} has operating limits, and a level is defined for bounds alone. Judge "
                 "such a move with ProfitTest, or explore blocks.ConfidenceRegion."
+            )
+        if not arguments.definite(region.covariance):
+            raise DataError(
+                f"The covariance of {name} is singular, so its confidence region is flat and "
+                "gives no level. Judge such a move with ProfitTest."
             )
     (first, a), *others = regions.items()
     for name, b in others:

@@ -76,13 +76,7 @@ class ProfitTest:
             return float(special.ndtri(self.level))
         if appraisal.changes_mode or not appraisal.errors.factor.size:
             return float(-special.ndtri(self.needless_moves))
-        new = appraisal.optimum
-        linear = np.zeros(new.slopes.shape[1])
-        if appraisal.active_limits or np.linalg.matrix_rank(new.compliance) < new.size:
-            linear = appraisal.at(appraisal.solution.inputs).slopes[-1] - new.slopes[-1]
-        ease, directions = np.linalg.eigh(new.compliance)
-        free = ease > max(1e-10 * ease[-1], 1e-7 / appraisal.cycle.optimizer.objective_scale)
-        curved = (directions[:, free] / np.sqrt(ease[free])).T @ new.spread
+        linear, curved = appraisal.regret
         reduced = np.linalg.qr(np.vstack([linear, curved]).T)[1]
         linear, quadratic = reduced[:, 0], reduced[:, 1:] @ reduced[:, 1:].T
         errors = _differences(linear.size, self.needless_moves)

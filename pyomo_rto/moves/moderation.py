@@ -22,6 +22,7 @@ from pyomo_rto.stages import Cycle
 __all__ = ["MoveModeration"]
 
 _WORTH = 0.02  # of the objective's scale: the loss that a move across a whole range is worth
+_WILDEST = 0.25  # of the ranges: more noise than this in the optimum raises theta no further
 
 
 class MoveModeration:
@@ -35,8 +36,8 @@ class MoveModeration:
     ----------
     theta
         The weight of the squared move beside the squared loss, in the objective's units squared.
-        By default a move across a whole range weighs as much as a loss of 2% of what the inputs'
-        ranges do to the objective.
+        By default a move as large as the optimum's noise weighs as much as the profit which that
+        noise costs, and a move across a whole range at least as much as 2% of its scale.
     weights, ranges : mapping, optional
         By input. The defaults are 1, and the distance between the input's bounds.
     ucl
@@ -68,6 +69,7 @@ class MoveModeration:
             by_input(name, given, given if isinstance(given, Mapping) else {}, name == "weights")
         self.weights, self.ranges = dict(weights or {}), dict(ranges or {})
         self.ridge = bool(ridge)
+        self._noise_theta = 0.0
 
     def setup(self, optimizer: Optimization) -> None:
         """Put the block on the loop's problem, where it is inert until ``shape`` switches it on."""
@@ -79,7 +81,7 @@ class MoveModeration:
         self._block = block = Moderation(
             inputs={name: optimizer.expression(name) for name in gauge.inputs},
             objective=cost,
-            theta=(_WORTH * scale) ** 2 if self.theta is None else self.theta,
+            theta=self.theta or 0.0,
             weights=self.weights,
             ranges=ranges,
         )
@@ -125,24 +127,22 @@ class MoveModeration:
         full = dict(appraisal.solution.inputs)
         now, best = (gauge.vector(x) * gauge.ranges for x in (appraisal.cycle.inputs, full))
         move = (best - now) / self._ranges
-        cost = appraisal.optimum.cost
+        if self.theta is None:
+            assign([block.theta], [self._default_theta(appraisal)])
         whitening, axes = self._whitening(appraisal, move), self._axes(appraisal)
         ceiling = block.theta.value * (move**2 @ [weight.value for weight in block.weight.values()])
         if ceiling == 0 or self.cap == 0:
             return full, 0.0
         appraisal.solve_optimum()
-        start = optimizer.save()
+        start, cost = optimizer.save(), block.loss.value  # while it is inert, its best is zero
         block.place(now, best, cost, None, None, axes)
         gain = optimizer.objective_scale / ceiling
         assign([block.on, block.gain, block.cap], [1.0, gain, self.cap or math.inf])
 
         def solve(start: object) -> tuple[float, np.ndarray, float]:
-            optimizer._starts["moderation"] = start
-            optimizer._solve_for("moderation", appraisal.bounds, 1.0)
-            solution = optimizer.solution()
-            if solution.mode != appraisal.solution.mode:
-                raise SolveError("the mode changed")
-            point = gauge.vector(solution.inputs) * gauge.ranges
+            with appraisal.in_mode():
+                optimizer.solve_for("moderation", appraisal.bounds, start=start)
+            point = gauge.vector(optimizer.solution().inputs) * gauge.ranges
             return float(block.cost()), point, float(block.loss.value)
 
         found = [(ceiling, best, 0.0)]
@@ -164,6 +164,18 @@ class MoveModeration:
         _, point, loss = min(found, key=lambda candidate: candidate[0])
         limits = np.array([appraisal.bounds[name] for name in gauge.inputs]).T
         return dict(zip(gauge.inputs, np.clip(point, *limits).tolist(), strict=True)), loss
+
+    def _default_theta(self, appraisal: Appraisal) -> float:
+        """In a corner of the bounds the optimum has no noise, so the last value stands."""
+        gauge = appraisal.gauge
+        scatter = np.sum(appraisal.optimum.spread**2, axis=1)
+        if scatter.sum() > TOLERANCE**2:
+            linear, curved = appraisal.regret
+            shrink = min(1.0, _WILDEST**2 / scatter.sum())
+            loss = math.sqrt(shrink) * np.linalg.norm(linear) + shrink * np.sum(curved**2) / 2
+            move = shrink * scatter @ (gauge.ranges / self._ranges) ** 2
+            self._noise_theta = float(loss**2 / move)
+        return max(self._noise_theta, (_WORTH * appraisal.cycle.optimizer.objective_scale) ** 2)
 
     def _is_significant(self, whitening: np.ndarray, move: np.ndarray) -> bool:
         return bool(np.sum((whitening @ move) ** 2) >= (self.ucl or 0.0))
@@ -228,6 +240,14 @@ class MoveModeration:
                     optimizer.predict(dict(zip(gauge.inputs, point.tolist(), strict=True)))
                     if abs(block.loss.value) < 10 * math.sqrt(ceiling):  # or it cannot win
                         yield optimizer.save()
+
+    def get_state(self) -> dict[str, float]:
+        """Return the default weight that the noise last gave."""
+        return {"theta": self._noise_theta}
+
+    def set_state(self, state: Mapping[str, float]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._noise_theta = state["theta"]
 
     def __repr__(self) -> str:
         names = ("weights", "ranges", "ucl", "cap", "ridge")
