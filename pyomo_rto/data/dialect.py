@@ -122,7 +122,9 @@ def find_separator(lines: Sequence[str]) -> str:
 
     def score(separator: str) -> float:
         width = len(split(body[-1], separator))
-        above = (split(line, separator, width) for line in lines[:30])
+        above = (
+            split(line, separator, width) for line in lines[:30] if separator or "," not in line
+        )
         headed = any(len(r) == width and all(kind_of(t) in ("", "text") for t in r) for r in above)
         return share(separator) * (1.5 if headed else 1.0) + 0.3 * (separator == "," and width > 2)
 
@@ -167,8 +169,8 @@ def sniff(
     first = next((k for k in range(begin, len(rows)) if is_data[k]), None)
     if first is None:
         raise notes.error("no row of numbers follows the header", records[begin - 1][0])
-    if at is not None and len(rows[first]) != width and first == len(rows) - 1:
-        width = len(rows[at])
+    if at is not None and first == len(rows) - 1:  # one row is no match for the header
+        width = max(width, len(rows[at]))
     body = [row for row, data in zip(rows[first:], is_data[first:], strict=True) if data]
     names = [""] * width
     units: list[str] = []
@@ -177,10 +179,10 @@ def sniff(
         for row in rows[at + 1 : first] + rows[max(at - 1, 0) : at]:
             if not units and len(row) > width / 2 and _are_units(row):
                 units = [""] * (width - len(row)) * (separator == " ") + row
-        # Rows that hold only words for bad values are data too.
-        while first > at + 1 and _is_placeholder(rows[first - 1], body):
+        # Rows of words for bad values are data too, and so is a corrupt first row.
+        while first > at + 1 and _is_spoilt(rows[first - 1], width):
             first -= 1
-        if len(names) < max(_used(row) for row in body if len(row) == width):
+        if len(names) < max((_used(row) for row in body if len(row) == width), default=0):
             raise notes.error(
                 f"the header has {len(names)} fields but the rows have {width}; if numbers hold "
                 "the "
@@ -191,6 +193,9 @@ def sniff(
         ragged |= short > max(1, 0.2 * len(body))
         width = max(len(names), width)
     names, units = ((row + [""] * width)[:width] for row in (names, units))
+    start = records[first][0]
+    while at is not None and start > records[at][0] + 1 and "\0" in lines[start - 2]:
+        start -= 1
     units = [re.sub(r"^[\[(]\s*|\s*[\])]$|^-$", "", text) for text in units]
     body = [row + [""] * (width - len(row)) for row in body if _used(row) <= width]
     columns = [[row[j] for row in body] for j in range(width)]
@@ -202,7 +207,7 @@ def sniff(
         units,
         [_usual(column) for column in columns],
         columns,
-        records[first][0],
+        start,
         0 if at is None else records[at][0],
         [row for row in rows[:first] if not _is_data(row, kinds)],
         ragged,
@@ -242,9 +247,12 @@ def _is_data(row: list[str], kinds: list[str]) -> bool:
     return any(cells) and (cells[0] or 2 * sum(cells) > len(cells))
 
 
-def _is_placeholder(row: list[str], body: list[list[str]]) -> bool:
+def _is_spoilt(row: list[str], width: int) -> bool:
     known = {"bad", "nan", "nodata", "i/otimeout", "null", "#n/a", "n/a", "", *STATES}
-    return len(row) == len(body[0]) and all(plain(text) in known for text in row)
+    if len(row) == width and all(plain(text) in known for text in row):
+        return True
+    numeric = any(is_number(part) for text in row for part in re.split("[,;\t]", text))
+    return numeric and not _are_units(row)
 
 
 def _are_units(row: list[str]) -> bool:

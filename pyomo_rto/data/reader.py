@@ -196,8 +196,7 @@ def _pieces(
         else:
             series = _by_tag(table, roles, timed, notes)
         for names, units, rows in series:
-            steps = np.diff(times[rows])
-            if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+            if timeline.descends(times[rows]):
                 rows, reversed_ = rows[::-1], True
             whole = rows.size == times.size and not reversed_
             taken = values if whole else values[:, rows]

@@ -13,11 +13,12 @@ import pandas as pd
 
 from pyomo_rto.data.cells import STATES, DecimalMark, to_numbers
 from pyomo_rto.data.dialect import Dialect, kind_of, spanned, split
-from pyomo_rto.data.notes import Notes
+from pyomo_rto.data.notes import Notes, counted
 from pyomo_rto.data.source import MAX_VALUES, Source
 from pyomo_rto.errors import listed
 
 _NO_MARK = "\x01"  # until the decimal mark is known, only whole numbers are converted
+_NEARLY = re.compile(r"\W?[-+]?\d[\d.,]*\D{0,6}")  # such as 12% or 1,23,4, which deserve a warning
 _BOOKKEEPING = ("$RT_", '"$RT_')
 
 
@@ -162,8 +163,10 @@ class Table:
         decimals = {
             len(re.split("[.,]", text + ".")[1]) for text in ends if kind_of(text) == "number"
         }
-        if len(ends) < 8 or len(decimals) != 1 or not all(ends):
+        if len(ends) < 8 or not all(ends):
             return False
+        if not fields[-1] or len(decimals) != 1:
+            return not fields[-1]
         return kind_of(fields[-1]) == "number" and len(re.split("[.,]", fields[-1] + ".")[1]) < min(
             decimals
         )
@@ -260,9 +263,9 @@ class Table:
         """Remark on the text that stood in place of numbers."""
         if self._words:
             words = listed((repr(word) for word, _ in self._words.most_common(5)), 5)
-            numeric = any(kind_of(word) == "number" for word in self._words)
+            numeric = any(map(_NEARLY.fullmatch, self._words))
             self._notes.remark(
-                f"text in place of a number is NaN: {self._words.total():,} cells, such as {words}",
+                f"text in place of a number is NaN: {counted(self._words.total(), 'cell')}, such as {words}",
                 warn=numeric,
             )
 

@@ -111,6 +111,13 @@ class Timeline:
                 return Stamps(EXCEL_EPOCH + np.round(x * DAY / grain) * grain)
         return Stamps(x * SECONDS.get(units, 1.0), None, False)
 
+    def descends(self, times: np.ndarray) -> bool:
+        """Whether a series comes newest first."""
+        steps = np.diff(times)
+        if self._wraps:
+            steps = (steps + DAY / 2) % DAY - DAY / 2
+        return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
+
     def arrange(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the true times of one series of rows, which are given oldest first.
 
@@ -139,7 +146,7 @@ class Timeline:
         if self._zone is not None:
             last = stamp + pd.Timedelta(minutes=59)
             return last.tz_localize(self._zone, "NaT", "shift_forward") is pd.NaT
-        weekend = stamp.dayofweek == 6 or (stamp.dayofweek == 5 and stamp.hour == 23)
+        weekend = stamp.weekday() == 6 or (stamp.weekday() == 5 and stamp.hour == 23)
         return weekend and stamp.month in (3, 4, 9, 10, 11) and stamp.hour in (23, 0, 1, 2, 3)
 
     def _shift_from(self, hour: float, times: np.ndarray) -> None:

@@ -46,14 +46,19 @@ def ratio_test(
 ) -> np.ndarray:
     """Return how many times R exceeds its limit, or less if the signal often wanders as far."""
     statistic, spread = ratio(x, noise)
+    critical = np.interp(-np.log(alpha), -np.log(_LEVELS), _CRITICAL)
+    room = _usual_spread(noise)
+    if noise.walk:  # R's limit is for white noise
+        freedom = _FREEDOM * (1 - 0.7 * noise.walk / _MEAN / (2 - _MEAN) / room)
+        room *= special.chdtri(freedom, alpha) / freedom
+    room = max(room, (tolerance / 2) ** 2)
+    excess = spread / room
     if count < x.size:  # the filters remember a large step for much longer than the window
         recent = pd.Series(x - x[0]).rolling(count, min_periods=1).var(ddof=0).to_numpy()
-        spread = np.minimum(spread, 2 * recent)
-    critical = np.interp(-np.log(alpha), -np.log(_LEVELS), _CRITICAL)
-    usual = _usual_spread(noise)
-    freedom = _FREEDOM * (1 - 0.7 * noise.walk / _MEAN / (2 - _MEAN) / usual) if usual else _FREEDOM
-    room = max(usual * special.chdtri(freedom, alpha) / freedom, (tolerance / 2) ** 2)
-    return np.asarray(np.minimum(statistic / critical, np.sqrt(spread / room)))
+        chance = (noise.white + noise.walk) * special.chdtri(count - 1, alpha) / count
+        fresh = np.minimum(excess, recent / max(chance, (tolerance / 3) ** 2))
+        excess = np.where(spread > 2 * recent, fresh, excess)
+    return np.asarray(np.minimum(statistic / critical, np.sqrt(excess)))
 
 
 def slope_test(
