@@ -101,6 +101,10 @@ def _replay(arguments: argparse.Namespace) -> int:
 
 def _cause(reason: str) -> str:
     """The first clause of a reason, without the numbers that differ from cycle to cycle."""
+    if waiting := re.match(
+        r"(waiting for a steady state: '.*?')(?:, '| (?:is|are) moving)", reason
+    ):
+        return f"{waiting[1]} is moving"  # the fastest tag
     return re.sub(r"(?<= )-?\d[\d.e+-]*", "#", reason.split("; ")[0])
 
 

@@ -23,7 +23,7 @@ TIME_NAME = re.compile(
     r"(?:_(?:utc|local|ms|s|sec|min|h))?"
 )
 _SAMPLE = 300
-_SAMPLE_CELLS = 12_000
+_SAMPLE_CELLS = 6000
 _SPANNED = 20
 _UNITS = re.compile(
     r"[\[(].*[\])]|units?|einheit|eng\.? ?units?|[-%1]|.*[°º%³²].*|\S{1,6}/\S{1,8}|deg ?[cfk]"

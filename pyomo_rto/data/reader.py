@@ -123,8 +123,7 @@ def read_history(
     notes.format["time"] = timeline.kind
     pieces = list(_pieces(table, dialect, roles, timeline, notes, good_quality))
     table.report_words()
-    frame, stated = _assemble(pieces, timeline, notes)
-    _blank(frame, bad_values, notes)
+    frame, stated = _assemble(pieces, timeline, notes, bad_values)
     for column in units or ():
         if column not in frame:
             raise DataError(
@@ -200,8 +199,7 @@ def _pieces(
                 rows, reversed_ = rows[::-1], True
             whole = rows.size == times.size and not reversed_
             taken = values if whole else values[:, rows]
-            marks = sum(np.nan_to_num(line).clip(-_ABSURD, _ABSURD) for line in taken)
-            yield _Piece(names, units, timeline.arrange(times[rows], np.asarray(marks)), taken)
+            yield _Piece(names, units, timeline.arrange(times[rows], taken), taken)
     notes.drop(table.lines[unreadable], "a time that cannot be read")
     if flagged:
         notes.remark(f"values whose quality is not good are NaN: {flagged:,}")
@@ -235,7 +233,7 @@ def _by_tag(
 
 
 def _assemble(
-    pieces: list[_Piece], timeline: Timeline, notes: Notes
+    pieces: list[_Piece], timeline: Timeline, notes: Notes, bad_values: Collection[float]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Put all the tags on one ascending time axis, where the last value at a time counts."""
     if not pieces:
@@ -275,27 +273,28 @@ def _assemble(
         if names[i] != name:
             notes.remark(f"a second column '{name}' is named '{names[i]}'", warn=True)
     units = dict(zip(names, (u for piece in pieces for u in piece.units), strict=True))
+    _blank(values, names, bad_values, notes)
     frame = pd.DataFrame(values.T, timeline.index(times), names, copy=False)
     return frame, {name: text for name, text in units.items() if text}
 
 
-def _blank(frame: pd.DataFrame, bad_values: Collection[float], notes: Notes) -> None:
+def _blank(
+    values: np.ndarray, names: list[str], bad_values: Collection[float], notes: Notes
+) -> None:
     """Turn words for on and off into 1 and 0, and codes and absurd numbers into NaN."""
     count = 0
-    for j in range(frame.shape[1]):
-        column = frame.iloc[:, j].to_numpy()
+    for column in values:
         bad = abs(column) >= _ABSURD
         if len(bad_values):
             bad |= np.isin(column, list(bad_values))
         if bad.any():
             words = np.isin(column, (ON, OFF))
             switch = np.isin(column[~words & ~np.isnan(column)], (0, 1)).all()
-            cleaned = np.where(words & switch, column > 0, np.where(bad, np.nan, column))
+            column[:] = np.where(words & switch, column > 0, np.where(bad, np.nan, column))
             count += int(np.count_nonzero(bad & ~(words & switch)))
-            frame.iloc[:, j] = cleaned
     if count:
         notes.remark(f"codes for a bad value, and numbers beyond 1e29, are NaN: {count:,}")
-    if empty := [repr(name) for name in frame if not frame[name].count()]:
+    if empty := [repr(k) for k, x in zip(names, values, strict=True) if np.isnan(x).all()]:
         notes.remark(f"there is no number in {listed(empty)}")
 
 

@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,6 +119,8 @@ class Table:
         heads = (row[0] for row in dialect.repeats if row[0])
         odd = (*(q + x for x in heads for q in ("", '"')), "#", separator or "#", *_BOOKKEEPING)
         cut = len(lines) - 1 if self._source.unfinished else -1
+        if quick and cut < 0 and _all_plain(lines, separator, marks, odd):
+            return lines, list(range(first, first + len(lines)))
         kept: list[str] = []
         places, resume = [], 0
         for i, line in enumerate(lines):
@@ -209,10 +212,10 @@ class Table:
             header=None,
             names=range(len(self._dialect.names)),
             index_col=False,
-            dtype=dict.fromkeys(self._labels, object),
+            converters=dict.fromkeys(self._labels, str.strip),
             decimal=self.decimal or _NO_MARK,
             keep_default_na=False,
-            na_values={j: ["", "NaN", "nan"] for j in self._numbers if j not in self._labels},
+            na_values=["", "NaN", "nan"],
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
@@ -221,12 +224,13 @@ class Table:
             raise self._notes.error("the quotes from here on do not pair up", places[0])
         for j, parts in self._labels.items():
             parts.append(pd.factorize(frame[j].to_numpy(object, na_value="")))
+        plain = [j for j, kind in frame.dtypes.items() if j in self._numbers and kind.kind in "fiu"]
+        numbers = dict(zip(plain, frame[plain].to_numpy(float).T, strict=True))
         for j, parts in self._numbers.items():
-            column = frame[j]
-            if column.dtype.kind in "fiub":
-                parts.append(column.to_numpy(float, copy=True))
+            if j in numbers:
+                parts.append(numbers[j].copy())
                 continue
-            codes, texts = pd.factorize(column.to_numpy(object, na_value=""))
+            codes, texts = pd.factorize(frame[j].to_numpy(object, na_value=""))
             parts.append(Labels(codes.astype(np.int32), [str(text) for text in texts]))
             if self.decimal is None:
                 self._mark.see(parts[-1].texts)
@@ -264,14 +268,22 @@ class Table:
         if self._words:
             words = listed((repr(word) for word, _ in self._words.most_common(5)), 5)
             numeric = any(map(_NEARLY.fullmatch, self._words))
-            self._notes.remark(
-                f"text in place of a number is NaN: {counted(self._words.total(), 'cell')}, such as {words}",
-                warn=numeric,
-            )
+            count = counted(self._words.total(), "cell")
+            self._notes.remark(f"text is NaN in {count}, such as {words}", warn=numeric)
 
 
 ON, OFF = 1.25e308, -1.25e308
 """Stand for words such as "On" and "False" in a column of numbers."""
+
+
+def _all_plain(lines: list[str], separator: str, marks: int, odd: tuple[str, ...]) -> bool:
+    """Whether no line of a block needs a closer look."""
+    raw = "\n".join([*lines, ""]).encode("utf-8", "replace")
+    if b'"' in raw or b"\0" in raw or any(map(str.startswith, lines, repeat(odd))):
+        return False
+    codes = np.frombuffer(raw, np.uint8)
+    before = np.searchsorted(np.flatnonzero(codes == ord(separator)), np.flatnonzero(codes == 10))
+    return bool((np.diff(before, prepend=0) == marks).all())
 
 
 def _quotes_are_plain(line: str, separator: str) -> bool:
@@ -286,8 +298,8 @@ def _quotes_are_plain(line: str, separator: str) -> bool:
 
 
 def _join(parts: list[tuple[np.ndarray, np.ndarray]]) -> Labels:
-    stripped = np.array([text.strip() for _, texts in parts for text in texts], object)
-    merged, texts = pd.factorize(stripped)
+    distinct = np.concatenate([texts for _, texts in parts])
+    merged, texts = pd.factorize(distinct)
     starts = np.cumsum([0, *(len(texts) for _, texts in parts)])
     codes = [merged[start + codes] for start, (codes, _) in zip(starts, parts, strict=False)]
     return Labels(np.concatenate(codes), texts.tolist())

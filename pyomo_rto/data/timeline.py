@@ -121,7 +121,7 @@ class Timeline:
     def arrange(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the true times of one series of rows, which are given oldest first.
 
-        ``values`` has a fingerprint of each row, to tell a row that was exported twice.
+        ``values``, with a row for each tag, tells a row that was exported twice.
         """
         if self._wraps:
             times = times + DAY * np.cumsum(np.diff(times, prepend=times[:1]) < -DAY / 2)
@@ -133,7 +133,7 @@ class Timeline:
         for hour in np.unique(times[again] // HOUR * HOUR).tolist():
             if self._may_repeat(hour):
                 rows = np.flatnonzero((times >= hour) & (times < hour + HOUR))
-                second[rows] = _second_pass(times[rows], values[rows], self._zone is not None)
+                second[rows] = _second_pass(times[rows], values[:, rows], self._zone is not None)
                 if self._zone is None and second[rows].any():
                     self._shift_from(hour, times)
         if self._zone is None:
@@ -216,6 +216,6 @@ def _second_pass(times: np.ndarray, values: np.ndarray, certain: bool) -> np.nda
         second = np.diff(times, prepend=-np.inf) == 0
         if 3 * second.sum() < times.size:
             second[:] = False
-    copies = pd.DataFrame({"time": times, "value": values}).duplicated().to_numpy()
+    copies = pd.DataFrame(np.column_stack([times, values.T])).duplicated().to_numpy()
     overlap = copies[second].all() and not (certain and back.size)
     return np.asarray(second & (not overlap))

@@ -87,7 +87,8 @@ class Estimator(Problem):
         self.place = {name: i for i, name in enumerate(process.tags)}
         self._differentiate = Differentiator(self)
         self._started = False
-        self.determined = process.determined()
+        short = len(process.structure.equations) < len(process.structure.states)
+        self.determined = not (short and not process.modes) and process.determined()
 
     def data_set(
         self, given: Mapping[str, float], std: Mapping[str, float] | None = None

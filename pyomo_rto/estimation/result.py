@@ -114,8 +114,10 @@ class Fit:
         if self.eliminated:
             lines.append(f"Without {_names(self.eliminated)}, it {_verdict(self.final_test)}.")
         if self.final_test.p_value < 1e-4 and (self.eliminated or not self.gross_errors):
+            drift = self.parameters and not isinstance(self.mode, dict)
             lines.append(
-                "No few meters account for that: check the model, the priors and the stated noise."
+                "No few meters account for that: check the model, the priors and the stated noise"
+                + (", and whether the parameters drift." if drift else ".")
             )
         if self.unobservable:
             lines.append(f"The data do not determine {_names(self.unobservable)}.")

@@ -77,20 +77,25 @@ ALIKE = {
     "french": "Date;Heure;A;B\n13/04/2024;06:00;1,5;1\u202f200\n13/04/2024;06:01;2,25;\u22123\n",
     "quoted": '"t_stamp","A","B"\n"4/13/24 6:00 AM","1.5","1,200"\n"4/13/24 6:01 AM","2.25","-3"\n',
     "quoted commas": 'time,A,B\n2024-04-13 06:00,"1,5",1200\n2024-04-13 06:01,"2,25",-3\n',
-    "newest first": "Timestamp\tA\tB\n13-Apr-24 06:01:00\t2.25\t-3\n13-Apr-24 06:00:00\t1.5\t1200\n",
-    "spaces": "Date  Time   A    B\n 2024-04-13 06:00:00  1.5 1.2D3\n 2024-04-13 06:01:00 2.25  -3\n",
+    "newest first": "Timestamp\tA\tB\n13-Apr-24 06:01:00\t2.25\t-3\n"
+    "13-Apr-24 06:00:00\t1.5\t1200\n",
+    "spaces": "Date  Time   A    B\n 2024-04-13 06:00:00  1.5 1.2D3\n"
+    " 2024-04-13 06:01:00 2.25  -3\n",
     "titles": "Unit 1,,\n2024-04-13,,\nInterval,60,\n,,\ntime,A,B\n,kg/s,bar\n"
     "2024-04-13T06:00,1.5,1200\n,,\n2024-04-13T06:01,2.25,-3\n",
     "repeats": "\ufefftime,A,B\n2024/04/13 06:00,1.5,1200\n\ufefftime,A,B\n# restart\n"
     "2024/04/13 06:00,1.5,1200\n2024/04/13 06:01,2.25,-3\n",
-    "hint": "sep=|\n time | A | B |\r2024-04-13 06:00 | 1.5 | 1200 |\r2024-04-13 06:01|2.25|-3|\r\x1a",
+    "hint": "sep=|\n time | A | B |\r2024-04-13 06:00 | 1.5 | 1200 |\r"
+    "2024-04-13 06:01|2.25|-3|\r\x1a",
     "counter": ",time,A,B\n0,2024-04-13 06:00,1.5,1200\n1,2024-04-13 06:01,2.25,-3",
     "day numbers": "Date,A,B\n45395.25,1.5,1200\n45395.2506944,2.25,-3\n",
     "compact": "Timestamp,A,B\n20240413060000,1.5,1200\n20240413060100,2.25,-3\n",
-    "proficy": "[Tags]\nTagname,Description\nA,Feed 1\n[Data]\nTagname,TimeStamp,Value,DataQuality\n"
+    "proficy": "[Tags]\nTagname,Description\nA,Feed 1\n[Data]\n"
+    "Tagname,TimeStamp,Value,DataQuality\n"
     "A,04/13/24 06:00:00,1.5,Good\nA,04/13/24 06:01:00,2.25,Good\nA,04/13/24 06:01:00,9,Bad\n"
     "B,04/13/24 06:00:00,1200,Good\nB,04/13/24 06:01:00,-3,Good\n",
-    "tall": "path,value,quality,timestamp\nA,1.5,192,2024-04-13 06:00\nB,1200,192,2024-04-13 06:00\n"
+    "tall": "path,value,quality,timestamp\nA,1.5,192,2024-04-13 06:00\n"
+    "B,1200,192,2024-04-13 06:00\n"
     "B,7,0,2024-04-13 06:00\nA,2.25,216,2024-04-13 06:01\nB,-3,192,2024-04-13 06:01\n",
     "long, no header": "2024-04-13 06:00;A;1,5\n2024-04-13 06:00;B;1200\n"
     "2024-04-13 06:01;A;2,25\n2024-04-13 06:01;B;-3\n",

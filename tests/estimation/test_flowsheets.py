@@ -7,6 +7,7 @@ from pyomo.gdp import Disjunction
 from pytest import approx
 
 import pyomo_rto as rto
+from pyomo_rto.models import williams_otto
 
 
 @pytest.mark.xdist_group("hda")
@@ -47,3 +48,51 @@ def test_only_the_selected_term_learns():
     last = rto.Loop(two_gains(), plant).run(3)[-1]
     assert last.estimates == approx({"k[low]": 1.5, "k[high]": 2.0})
     assert last.readings["u"] == approx(2.0) and "determine" not in last.reason
+
+
+def test_a_large_model_against_its_slopes():
+    m = williams_otto.in_series(260)
+    meters = {f"X{i}": rto.Measurement(m.x[260, i], std=1e-3) for i in "ABEGP"}
+    process = rto.Process(
+        m, inputs={"FB": m.FB, "T": m.T}, measurements=meters, parameters={"k": m.k}
+    )
+    simulation = process.simulation({"k[1]": 1.5e6})
+    slopes = simulation.slopes(list(process.parameters))[simulation.rows(meters)] / 1e-3
+    fit = rto.reconcile(process, simulation.solution().outputs)
+    size = np.array([*fit.parameters.values()])
+    expected = np.linalg.inv((slopes * size).T @ (slopes * size))
+    assert fit.covariance.to_numpy() / np.outer(size, size) == approx(expected, rel=1e-5)
+    assert fit.parameters["k[1]"] == approx(1.5e6)
+
+
+def test_component_balances_need_no_initial_values():
+    m = pyo.ConcreteModel()
+    m.F, m.x = pyo.Var([1, 2, 3], bounds=(0, None)), pyo.Var([1, 2, 3], bounds=(0, 1))
+    m.total = pyo.Constraint(expr=m.F[1] == m.F[2] + m.F[3])
+    m.metal = pyo.Constraint(expr=m.F[1] * m.x[1] == m.F[2] * m.x[2] + m.F[3] * m.x[3])
+    process = rto.Process(m, measurements={"F": m.F, "x": m.x})
+    fit = rto.reconcile(process, {"F[1]": 1e4, "x[1]": 0.02, "x[2]": 0.3, "x[3]": 0.004})
+    assert fit.values["F[2]"] == approx(1e4 * (0.02 - 0.004) / (0.3 - 0.004))  # two-product formula
+    assert rto.observability(process, missing=["F[2]", "F[3]"]).observable == ["F[2]", "F[3]"]
+
+
+def test_the_boiler_balances(shared):
+    balances = [
+        ("BFW_F", "ECON_OUT_F"),
+        ("FG_2_FSH_Fm", "FG_2_PrSH_Fm", "FG_2_RH_Fm"),
+        ("FG_2_ECON_Fm", "FG_PrSH_2_Mix_Fm", "FG_RH_2_Mix_Fm"),
+        ("FG_2_ECON_Fm", "FG_2_AIRPH_Fm"),
+    ]
+    frame = rto.read_history(shared / "data/boiler_snapshots.csv")
+    tags = sorted({tag for balance in balances for tag in balance})
+    m = pyo.ConcreteModel()
+    m.F, m.balance = pyo.Var(tags), pyo.ConstraintList()
+    for whole, *parts in balances:
+        m.balance.add(m.F[whole] == sum(m.F[part] for part in parts))
+    process = rto.Process(m, measurements={tag: m.F[tag] for tag in tags})
+    fit = rto.reconcile(process, frame, std=rto.estimate_noise(frame[tags]))
+    values = pd.DataFrame(fit.values)
+    for whole, *parts in balances:
+        assert values[whole].to_numpy() == approx(values[parts].sum(axis=1).to_numpy(), rel=1e-9)
+    assert (len(values), fit.global_test.dof, fit.gross_errors) == (250, 1000, [])
+    assert fit.global_test.statistic == approx(1000, rel=0.15)
