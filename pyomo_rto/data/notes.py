@@ -63,4 +63,4 @@ class Notes:
 
 def counted(number: int, noun: str) -> str:
     """Return "1 row" or "2 rows"."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

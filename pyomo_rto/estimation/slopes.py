@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import value
-from pyomo.core.expr.calculus.derivatives import differentiate
 from scipy import sparse
 
-from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.errors import SolveError
 from pyomo_rto.estimation.linear import compact
 from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.problem import TOLERANCE, Problem
@@ -77,34 +76,13 @@ class Differentiator:
         if key not in self._compiled:
             bodies = [*map(problem.expression, problem.process.tags), *(row.body for row in rows)]
             used = {id(var): var for body in bodies for var in variables(body)}
-            try:
-                evaluator: Any = Evaluator(bodies)
-            except ModelError:
-                evaluator = _ByPyomo(bodies)
-            self._compiled[key] = (list(used.values()), evaluator)
+            self._compiled[key] = (list(used.values()), Evaluator(bodies))
         candidates, evaluator = self._compiled[key]
         free = [var for var in candidates if not var.fixed]
         for var in free:
             if var.value is None:  # a solver leaves out what nothing depends on
                 var.set_value(0.0, skip_validation=True)
         return free, compact(evaluator.jacobian(free))
-
-
-class _ByPyomo:
-    """Differentiates expressions that cannot be compiled, such as an ``ExternalFunction``."""
-
-    def __init__(self, expressions: Sequence[Any]) -> None:
-        self._rows = [(expression, variables(expression)) for expression in expressions]
-
-    def jacobian(self, wrt: Sequence[Any]) -> sparse.csr_array:
-        place = {id(var): j for j, var in enumerate(wrt)}
-        matrix = sparse.lil_array((len(self._rows), len(wrt)))
-        for i, (expression, used) in enumerate(self._rows):
-            if free := [var for var in used if id(var) in place]:
-                matrix[[i], [place[id(var)] for var in free]] = differentiate(
-                    expression, wrt_list=free
-                )
-        return sparse.csr_array(matrix)
 
 
 def _on_bound(body: Any, bounded: Any) -> bool:
