@@ -68,11 +68,10 @@ def case_study(quick: bool = False) -> Result:
     plotting.legend(axes)
     result.plots["three processes"] = figure
 
-    seeds = range(1 if quick else 40)
-    for name, scheme, most in [
-        ("best scheme", _best, 230.0),
-        ("untuned default", _default, _PAPER),
-    ][: 1 if quick else 2]:
+    noisy = [("best scheme", _best, 230.0, 1 if quick else 40)]
+    noisy += [] if quick else [("untuned default", _default, _PAPER, 10)]
+    for name, scheme, most, count in noisy:
+        seeds = range(count)
         totals, tails, _ = zip(*(_costs(scheme, seed=seed) for seed in seeds), strict=True)
         result.findings.append(
             Finding(

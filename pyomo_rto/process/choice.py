@@ -29,6 +29,7 @@ class ModeChoice(Problem):
         super().__init__(process, free)
         self._locks: dict[str, int] = {}
         self._known: dict[tuple[float, ...], Mode] = {}
+        self._displaced: list[tuple[Any, Any]] = []
         self._fresh: set[tuple[float, ...]] = set()
 
     def require_disjunctions(self, argument: str, names: Iterable[str]) -> None:
@@ -47,6 +48,7 @@ class ModeChoice(Problem):
 
     def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
         """Give the fixed tags these values. The mode is left to each solve."""
+        self._put_back()
         self.assign(values)
         self._fresh.clear()
 
@@ -61,6 +63,7 @@ class ModeChoice(Problem):
             self._locks = outer
 
     def _search(self, kind: str, elastic: bool) -> None:
+        self._put_back()
         search: Any = self.backend
         usual = kind == "optimum" and not (elastic and search.infeasible)
         search.route = "optimum" if usual else "other"
@@ -80,11 +83,20 @@ class ModeChoice(Problem):
                 var.bounds = pair
         self.mode = self.modes.read()
 
+    def _put_back(self) -> None:
+        """Restore the fixed indicators that a prediction in another mode has overwritten."""
+        while self._displaced:
+            var, number = self._displaced.pop()
+            var.set_value(number, skip_validation=True)
+
     def _solve_in(self, mode: Mapping[str, str], bounds: Bounds) -> None:
         self.backend.route = "mode"  # type: ignore[attr-defined]
         for name, (number, _) in bounds.items():
             self.components[name].set_value(self.process.tags[name].to_model(number), True)
-        self.modes.write(mode, free_only=True)
+        self._put_back()
+        fixed = [(t.binary, t.binary.value) for t in self.modes.terms.values() if t.binary.fixed]
+        self.modes.write(mode)
+        self._displaced = [(var, number) for var, number in fixed if var.value != number]
         ours = self.process.modes
         structure = self.process.by_mode.of(mode)
         added = [row for term in ours.chosen(mode) for row in self.modes.terms[term.name].rows]

@@ -81,8 +81,16 @@ class ModeFinder(Problem):
         self._read = {**values, **readings}
         self._excess = self.conditions.excesses(readings)
         self._readings = readings
+        try:
+            return self._choose(self._locks(ruled=True))
+        except NoTermError:  # the plant may not yet be in a term that the model has been locked to
+            if (tagged := self._locks(ruled=False)) == self._locks(ruled=True):
+                raise
+            return self._choose(tagged)
+
+    def _choose(self, fixed: dict[int, int]) -> Mode:
         self._faults: dict[str, str] = {}
-        self._fixed = self._locks()
+        self._fixed = fixed
         told = self._statuses()
         options: dict[str, list[Term]] = {}
         for name, terms in self.modes.disjunctions.items():
@@ -100,14 +108,14 @@ class ModeFinder(Problem):
             return self._search(options, told)
         return mode | {name: str(self._fixed[id(v)]) for name, v in self.modes.integers.items()}
 
-    def _locks(self) -> dict[int, int]:
-        """Return the value of each discrete Var that the model, a tag or a status gives."""
+    def _locks(self, *, ruled: bool) -> dict[int, int]:
+        """Return each discrete value that a tag gives or, if ``ruled``, that the model fixes."""
         process, found = self.process, {}
         theirs = {id(self.find(var)): var for var in process.discrete}
         for var in self._locked:
             name = self.tag_of(var)
             number = theirs[id(var)].value if name is None else self.values.get(name)
-            if number is not None:
+            if number is not None and (ruled or name is not None):
                 found[id(var)] = _whole(name or var.name, number, var)
         for name in self._readings.keys() & process.status:
             if (var := self.components[name]).is_variable_type():
@@ -156,7 +164,7 @@ class ModeFinder(Problem):
 
     def _why_not(self, term: Term, allowed: bool, over: np.ndarray) -> str:
         if not allowed:
-            return f"a status or a fixed indicator rules out '{term.name}'"
+            return f"a status or an indicator rules out '{term.name}'"
         for i in self.conditions.of_term[term.name]:
             if over[i] > 0:
                 needs = str(self.conditions.sides[i].source.expr).replace("  ", " ")

@@ -107,16 +107,17 @@ class Modes:
         self.steering: list[Any] = []
         self.logic = list(model.component_data_objects(LogicalConstraint, True, False, EVERYWHERE))
         self._collect(model, None)
-        self.integers = {
-            var.name: var
+        taken = {id(term.binary) for term in self.terms.values()}
+        for block in self.steering:
+            taken |= set(map(id, block.component_data_objects(Var, descend_into=EVERYWHERE)))
+        discrete = [
+            var
             for var in model.component_data_objects(Var, descend_into=EVERYWHERE)
-            if chosen.get(id(var), not var.fixed)
-            and not (var.is_continuous() or hasattr(var, "get_associated_boolean"))
-        }
-        if self.integers:
-            rows = model.component_data_objects((Constraint, Objective), True, False, EVERYWHERE)
-            used = {id(var) for row in rows for var in variables(row.expr)}
-            self.integers = {name: var for name, var in self.integers.items() if id(var) in used}
+            if chosen.get(id(var), not var.fixed) and not (var.is_continuous() or id(var) in taken)
+        ]
+        rows = model.component_data_objects((Constraint, Objective), True, False, EVERYWHERE)
+        used = {id(var) for row in rows for var in variables(row.expr)} if discrete else set()
+        self.integers = {var.name: var for var in discrete if id(var) in used or id(var) in chosen}
 
     def _collect(self, scope: Any, parent: Term | None) -> None:
         found: list[Term] = []

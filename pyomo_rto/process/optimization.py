@@ -160,7 +160,10 @@ class Optimization(ModeChoice):
 
     def _calibrate(self) -> None:
         process = self.process
-        middle = {u: _middle(*self.bounds(u)) for u in process.inputs if u not in process.nominal}
+        unset = [
+            u for u, tag in process.inputs.items() if not (u in process.nominal or tag.discrete)
+        ]
+        middle = {u: _middle(*self.bounds(u)) for u in unset}
         with suppress(RTOError):  # the plain scales will do
             simulation = process.simulation(middle)
             slopes = simulation.slopes(list(process.inputs))[len(process.tags) :]
@@ -222,8 +225,6 @@ class Optimization(ModeChoice):
         else:
             self._solve_in(mode, bounds)
         self._starts[purpose] = self.save()
-
-    _solve_for = solve_for
 
     def _keeping_limits(self, purpose: str, bounds: Bounds, economy: float, pull: float) -> None:
         """Solve within the limits or, if that cannot be done, as close to them as possible."""

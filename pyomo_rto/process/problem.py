@@ -185,8 +185,10 @@ class Problem:
     @cached_property
     def modes(self) -> Modes:
         """The discrete choices of this model. They are read at first use, once it is complete."""
-        inputs = self.process.inputs
-        return Modes(self.model, ((self.components[n], n in inputs) for n in self.process.given))
+        process = self.process
+        tagged = [(self.components[name], name in process.inputs) for name in process.given]
+        tagged += [(self.find(var), True) for var in process.modes.integers.values()]
+        return Modes(self.model, tagged)
 
     def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
         """Give the fixed tags these values. Those left out take the values of ``process.model``.

@@ -21,7 +21,7 @@ from pyomo_rto.errors import (
     suggestion,
 )
 from pyomo_rto.process.backends import find_solver
-from pyomo_rto.process.expressions import EVERYWHERE, variables
+from pyomo_rto.process.expressions import EVERYWHERE, leaves, variables
 from pyomo_rto.process.finder import ModeFinder
 from pyomo_rto.process.limits import aliases, limit_sources
 from pyomo_rto.process.mode_structure import ModeStructure
@@ -232,7 +232,8 @@ class Process:
         """Raise if a tag that is needed has a value neither in ``values`` nor in the model."""
         if len(self.nominal) < len(self.given):
             for name in self.given:
-                needed = inputs or name not in self.inputs
+                follows = hasattr(self.tags[name].component, "get_associated_boolean")
+                needed = (inputs and not follows) or name not in self.inputs
                 if needed and name not in self.nominal and name not in values:
                     raise DataError(f"'{name}' has no value in the model, so give it one.")
 
@@ -304,11 +305,14 @@ class Process:
             self.pinned = outer
 
     def idle(self, mode: Mapping[str, str]) -> set[str]:
-        """Return the parameters that only terms outside a mode use."""
+        """Return the parameters that only terms outside a mode use, and no sensor."""
         if not self.modes:
             return set()
+        sensed = {id(leaf) for tag in self.measurements.values() for leaf in leaves(tag.component)}
         return {
-            k for k, tag in self.parameters.items() if self.by_mode.is_idle(tag.component, mode)
+            name
+            for name, tag in self.parameters.items()
+            if id(tag.component) not in sensed and self.by_mode.is_idle(tag.component, mode)
         }
 
     def problem(self, kind: Callable[[Process], _P], prime: Callable[[_P], object]) -> _P:

@@ -87,9 +87,19 @@ class Structure:
         self.states, self._incidence = self._incidence_of(self.equations, self.inequalities)
         self._column = {id(var): j for j, var in enumerate(self.states)}
         self._match = csgraph.maximum_bipartite_matching(self._incidence, perm_type="column")
+        if self.held and self.conditions:
+            self._keep_conditions_on_held()
         deciding |= self._inner
         self.inequalities = [row for row in self.inequalities if id(row) not in deciding]
         self.ties = [row for row in self.ties if id(row) not in deciding]
+
+    def _keep_conditions_on_held(self) -> None:
+        """A condition that the held Vars can change is one more inequality that holds them."""
+        held = set(map(id, self.held))
+        swayed = {id(r) for r in self.equations if not held.isdisjoint(map(id, self._uses[id(r)]))}
+        kept = [r for r in self.conditions if not r.equality and self.upstream(r.expr, swayed)]
+        self.holding += kept
+        self.conditions = [row for row in self.conditions if all(row is not r for r in kept)]
 
     def _incidence_of(self, equations: list[Any], others: list[Any]) -> tuple[list[Any], Any]:
         """Return the states of some rows, and where they appear in the equations among those."""

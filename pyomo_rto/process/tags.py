@@ -194,7 +194,12 @@ def _check(name: str, role: str, spec: Any, model: Any) -> Tag:
     component = spec.component
     if hasattr(component, "get_associated_binary") and role != "parameter":
         binary = component.get_associated_binary()
-        component = component if binary is None else binary
+        if binary is None:
+            raise ModelError(
+                f"The {role} '{name}' is a BooleanVar without a binary. Use a term's "
+                "indicator_var, or give it one with associate_binary_var()."
+            )
+        component = binary
     while role != "measurement" and component.is_named_expression_type():
         if not hasattr(component.expr, "is_variable_type"):
             break

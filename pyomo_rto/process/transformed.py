@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, DefaultComponentMap
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.modeling import unique_component_name
@@ -179,7 +179,7 @@ def transform(copy: Any, name: str) -> None:
     options = {}
     if name == "gdp.hull":  # which would otherwise ask Gurobi where a logarithm is defined
         options["well_defined_points"] = {
-            choice: ComponentMap((var, _inside(var)) for var in found)
+            choice: DefaultComponentMap(float, [(var, _inside(var)) for var in found])
             for choice, found in used.items()
             if any(
                 row.body.polynomial_degree() is None

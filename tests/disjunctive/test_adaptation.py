@@ -223,3 +223,11 @@ def test_noise_on_a_shut_unit_does_not_keep_it_from_shutting():
     for adaptation in (rto.TwoStep(), rto.ModifierAdaptation()):
         history = rto.Loop(process, rto.SimulatedPlant(process), adaptation=adaptation).run(10)
         assert history.to_frame()["u"][1:].tolist() == pytest.approx([0] * 9, abs=1e-7)
+
+
+def test_a_parameter_that_a_sensor_reads_is_never_idle():
+    m = burners().model
+    roles = {"inputs": {"u": m.u}, "parameters": {"rate": m.rate}}
+    assert rto.Process(m, **roles).idle({"fire": "low"}) == {"rate[high]"}
+    sensors = {"probe": m.rate["high"] + m.u}
+    assert rto.Process(m, measurements=sensors, **roles).idle({"fire": "low"}) == set()

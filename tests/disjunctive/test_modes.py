@@ -270,3 +270,42 @@ def test_a_gate_judges_a_change_of_mode_by_its_gain(gate, gain, u):
     plant = rto.SimulatedPlant(two_routes(), noise=0, schedule={2: {"price": gain}})
     history = rto.Loop(two_routes(), plant, analysis=gate()).run(4)
     assert history[-1].readings["u"] == pytest.approx(u, abs=1e-4), history[2].reason
+
+
+def test_a_lock_takes_the_plant_to_its_term():
+    process = two_traps.process()
+    loop = rto.Loop(process, rto.SimulatedPlant(process))
+    loop.run(2)
+    process.model.charged.indicator_var.fix(True)
+    assert loop.run(2)[-1].readings["x"] == pytest.approx(10)
+    process.model.charged.indicator_var.fix(False)
+    record = loop.step()
+    assert (record.mode, record.objective) == ({"tariff": "charged"}, pytest.approx(10))
+    assert record.setpoints == pytest.approx({"x": 5})
+
+
+@pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])
+def test_a_model_that_the_user_has_transformed(transformation):
+    m = two_traps.fixed_cost()
+    pyo.TransformationFactory(transformation).apply_to(m)
+    process = two_traps.process(m)
+    assert process.optimize().objective == pytest.approx(8)
+    assert process.simulate({"x": 7}).objective == pytest.approx(11.05)
+
+
+def test_an_indicator_without_a_value_follows_from_the_other_inputs():
+    m = two_traps.forbidden_band()
+    process = rto.Process(m, inputs={"x": m.x, "high": m.high.indicator_var})
+    assert process.simulate().inputs == {"x": 8, "high": 1}
+    record = rto.Loop(process, rto.SimulatedPlant(process)).step()
+    assert record.setpoints == pytest.approx({"x": 4, "high": 0})
+
+
+def test_an_integer_input_that_only_the_objective_uses():
+    m = pyo.ConcreteModel()
+    m.fans = pyo.Var(domain=pyo.Integers, bounds=(0, 9), initialize=8)
+    m.cost = pyo.Objective(expr=(m.fans - 2.4) ** 2)
+    process = rto.Process(m, inputs={"fans": rto.Input(m.fans, max_step=2.5)})
+    frame = rto.Loop(process, rto.SimulatedPlant(process)).run(5).to_frame()
+    assert frame["fans"].tolist() == [8, 6, 4, 2, 2]
+    assert frame["mode.fans"].tolist() == list("86422")

@@ -138,3 +138,12 @@ def test_a_time_limit_gives_the_best_answer_so_far():
     assert hurried.inputs["x"] == pytest.approx(7)
     assert "time" in hurried.remark
     assert "gap" in hurried.remark
+
+
+@routes([{}, *TRANSFORMED[:2]])
+def test_a_logarithm_in_a_nested_term(route):
+    m = boiler()
+    m.x.setlb(1)
+    m.on.high.curve = pyo.Constraint(expr=pyo.log(m.x) >= 3.2)
+    best = wrap(m, **route).optimize({"k": 12})
+    assert best.objective == pytest.approx(24.5325302, abs=1e-3)
