@@ -54,8 +54,9 @@ def nudged(cycle: Cycle, start: Mapping[str, float], name: str, size: float) -> 
 
 
 def movable(cycle: Cycle) -> list[str]:
-    """The inputs that have room between their bounds."""
-    return [name for name, (low, high) in cycle.bounds.items() if low < high]
+    """The continuous inputs that have room between their bounds."""
+    tags = cycle.process.inputs
+    return [u for u, (low, high) in cycle.bounds.items() if low < high and not tags[u].discrete]
 
 
 def share(argument: str, given: Any) -> float:

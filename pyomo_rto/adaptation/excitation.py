@@ -17,7 +17,7 @@ from pyomo_rto.stages import Cycle
 _PROBE = 0.05  # of an input's range, in a direction that no nearby point has explored
 _EXPLORED = 0.02
 _NEGLIGIBLE = 1e-3
-_CAUTION = 1.5  # standard deviations between a new point and a limit
+_CAUTION = 2.0  # standard deviations between a new point and a limit
 
 
 @declare_custom_block(name="Steering", rule="build")
