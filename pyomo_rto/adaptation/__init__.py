@@ -3,6 +3,7 @@
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.broyden import BroydenGradients
 from pyomo_rto.adaptation.differences import FiniteDifferences
+from pyomo_rto.adaptation.dual import DualGradients
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.isope import ISOPE
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
@@ -16,6 +17,7 @@ __all__ = [
     "ISOPE",
     "RELS",
     "BroydenGradients",
+    "DualGradients",
     "FiniteDifferences",
     "GradientEstimator",
     "LocalFit",
