@@ -75,7 +75,7 @@ class TestNoBigM:
     def test_an_integer_without_bounds(self):
         m = one_variable(lambda x, p: [x <= 2, x >= 5], lambda x, p: p * x**2 - 1500.6 * x)
         m.x.domain = pyo.Integers
-        solve(m)
+        solve(m, options={"gap": 1e-9})
         assert m.x.value == 750
         m.p = 0
         assert "give bounds to 'x'" in solve(m, "unbounded").solver.message

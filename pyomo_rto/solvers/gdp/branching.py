@@ -67,9 +67,13 @@ class Branching:
         )
         return [below, above] if down[j] < 0.5 else [above, below]
 
-    def around(self, branch: Branch, mode: np.ndarray) -> list[Branch]:
-        """Split off a part without ``mode``. The part with it comes first."""
+    def around(
+        self, branch: Branch, mode: np.ndarray, leaks: np.ndarray | float = 0.0
+    ) -> list[Branch]:
+        """Split off a part without ``mode``, at the worst leak if any. The other comes first."""
         undecided = branch.lower < branch.upper
+        if (leaks * undecided).max() > 1e-6:
+            return self._split(branch, int(np.argmax(leaks * undecided)), 0)
         if (finite := undecided & np.isfinite(branch.upper - branch.lower)).any():
             undecided = finite
         inside = undecided & (mode > branch.lower)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from pyomo_rto.solvers.gdp.graph import OP_TWICE, Node
+from pyomo_rto.solvers.gdp.graph import OP_TWICE, Node, steps_of
 
 INF = math.inf
 
@@ -39,37 +39,41 @@ def constant(number: float) -> Shape:
 
 def shape_of(steps: list[Node], leaves: Mapping[Node, Shape]) -> Shape:
     """Return the shape of the last of ``steps``, given those of the variables and constants."""
-    known = _propagate(steps, dict(leaves))
-    root, shape = steps[-1], known[steps[-1]]
-    if root.op == ca.OP_MUL and not (shape.convex or shape.concave):
-        for scale, inner in (root.args, root.args[::-1]):
-            if scale.degree == 1 and known[scale].low >= 0:
-                bent = _perspective(steps, known, scale, inner)
-                if bent.convex or bent.concave:
-                    return Shape(shape.low, shape.high, bent.convex, bent.concave)
-    return shape
-
-
-def _propagate(steps: list[Node], known: dict[Node, Shape]) -> dict[Node, Shape]:
+    known = dict(leaves)
+    divisors: set[Node] = set()
     for node in steps:
-        if node not in known:
-            rule = _RULES.get(node.op)
-            shape = Shape() if rule is None else rule(*(known[arg] for arg in node.args))
-            known[node] = shape if shape.low <= shape.high else Shape()
-    return known
+        if node in known:
+            continue
+        rule = _RULES.get(node.op)
+        shape = Shape() if rule is None else rule(*(known[arg] for arg in node.args))
+        if node.op == ca.OP_DIV:
+            divisors.add(node.args[1])
+        elif node.op == ca.OP_MUL and not (shape.convex or shape.concave):
+            for scale, inner in (node.args, node.args[::-1]):
+                if scale in divisors and _is_affine(known[scale]) and known[scale].low >= 0:
+                    bent = _perspective(steps_of(inner), leaves, known, scale)
+                    shape = shape._replace(convex=bent.convex, concave=bent.concave)
+        known[node] = shape if shape.low <= shape.high else Shape()
+    return known[steps[-1]]
 
 
-def _perspective(steps: list[Node], known: dict[Node, Shape], scale: Node, inner: Node) -> Shape:
+def _is_affine(shape: Shape) -> bool:
+    return shape.convex and shape.concave
+
+
+def _perspective(
+    steps: list[Node], leaves: Mapping[Node, Shape], known: Mapping[Node, Shape], scale: Node
+) -> Shape:
     """``s * f(v / s)``, as ``gdp.hull`` writes it, has the curvature of ``f``."""
-    leaves = {}
+    inner = {}
     for node in steps:
         if not node.degree:
-            leaves[node] = known[node]
-        elif node.op == ca.OP_DIV and node.args[1] is scale and node.args[0].degree <= 1:
-            leaves[node] = affine(known[node].low, known[node].high)
-        elif not node.args:
-            leaves[node] = Shape(known[node].low, known[node].high)
-    return _propagate(steps, leaves)[inner]
+            inner[node] = known[node]
+        elif node.op == ca.OP_DIV and node.args[1] is scale and _is_affine(known[node.args[0]]):
+            inner[node] = affine(known[node].low, known[node].high)
+        elif node in leaves:
+            inner[node] = Shape(known[node].low, known[node].high)
+    return shape_of(steps, inner)
 
 
 def _add(a: Shape, b: Shape) -> Shape:

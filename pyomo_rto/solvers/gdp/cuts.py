@@ -26,6 +26,8 @@ class Cuts:
         Whether the atom's tangents bound it on such a side.
     loose : numpy.ndarray
         Whether there is such a side on which they do not. The model is convex if none is loose.
+    box : tuple of numpy.ndarray
+        The bounds of the arguments.
     """
 
     def __init__(self, hull: Hull, numbers: Numbers, low: np.ndarray, high: np.ndarray) -> None:
@@ -38,11 +40,14 @@ class Cuts:
         plus, minus, width = numbers.entries > 0, numbers.entries < 0, p.size + atoms.count
         self.under = np.bincount(p.columns, plus & capped | minus & floored, width)[p.size :] > 0
         self.over = np.bincount(p.columns, minus & capped | plus & floored, width)[p.size :] > 0
-        self._low, self._high = low[hull.arguments], high[hull.arguments]
+        self._low, self._high = self.box = low[hull.arguments], high[hull.arguments]
         atoms.analyse(self._low, self._high, self.under | self.over)
         below, above = self.under & atoms.convex, self.over & atoms.concave
         self.tangible, self._sign = below | above, 1 * below - above
         self.loose = (self.under & ~below) | (self.over & ~above)
+        small = self.loose & (atoms.sizes <= 2) & ~atoms.assumed
+        self._above = small & self.over & (atoms.convex | atoms.bilinear)
+        self._below = small & self.under & (atoms.concave | atoms.bilinear)
         self.assumed = bool((atoms.assumed & self.tangible).any())
         self._near = np.nan_to_num(numbers.start[p.arguments])
         self._span = finite_box(self._low, self._high, self._near, 1.0)
@@ -60,7 +65,7 @@ class Cuts:
         start, end = self._span
         points = [start + share * (end - start) for share in _SPREAD] + points
         rows = [self.tangents(points, self.tangible)] if self.tangible.any() else []
-        return rows + self._chords()
+        return rows + self.chords(self._low, self._high, self.loose)
 
     def distant(self) -> Rows | None:
         """Tangents far out, for atoms whose arguments lack a bound."""
@@ -134,25 +139,30 @@ class Cuts:
         rows = self._rows(values[None], slopes[None], at[None], self._sign, chosen)
         return rows if rows.keep.any() else None
 
-    def _chords(self) -> list[Rows]:
-        """Planes through the corners of the box, for loose atoms in one or two variables.
+    def sagging(self, solution: np.ndarray) -> np.ndarray:
+        """Whether a solution with whole binaries misses each atom on the side of its chords."""
+        values = self._linearise(solution[self._hull.arguments])[0]
+        error, margin = solution[self._columns] - values, 1e-6 * (1 + abs(values))
+        return (self._above & (error > margin)) | (self._below & (error < -margin))
+
+    def chords(self, low: np.ndarray, high: np.ndarray, chosen: np.ndarray) -> list[Rows]:
+        """Planes through the corners of a box of the arguments, for the chosen atoms.
 
         A function that is convex in each variable lies below its bilinear interpolant, and two
         of the interpolant's four corner planes lie above that. These are McCormick's bounds.
         """
         atoms = self._atoms
-        small = self.loose & (atoms.sizes <= 2) & np.isfinite(atoms.total(self._high - self._low))
-        above = small & self.over & (atoms.convex | atoms.bilinear) & ~atoms.assumed
-        below = small & self.under & (atoms.concave | atoms.bilinear) & ~atoms.assumed
+        chosen = chosen & np.isfinite(atoms.total(high - low))
+        above, below = chosen & self._above, chosen & self._below
         if not (above.any() or below.any()):
             return []
         second = np.arange(atoms.owner.size) != atoms.first[atoms.owner]
         raised = np.array([np.zeros_like(second), ~second, second, np.ones_like(second)])
-        at = np.where(raised, self._high, self._low)
+        at = np.where(raised, high, low)
         values = np.array([atoms.evaluate(corner)[0] for corner in at])
         corners = np.arange(4)[:, None]
         across = values[corners ^ (1 + second), atoms.owner] - values[corners, atoms.owner]
-        width = self._high - self._low
+        width = high - low
         slopes = np.where(width > 0, np.where(raised, -across, across) / width, 0.0)
         twist = values[0] + values[3] - values[1] - values[2]
         side = np.where(twist >= 0, 1, -1) * np.array([[1], [-1], [-1], [1]])

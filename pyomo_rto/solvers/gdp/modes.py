@@ -89,11 +89,15 @@ class Modes:
     def quickly(self, mode: Reduced) -> Outcome | None:
         """Solve without Ipopt, if the mode is linear or its last active set still serves."""
         if mode.conflict is not None:
-            return Outcome(INFEASIBLE, message=f"'{mode.conflict.name}' cannot hold")
+            return Outcome(
+                INFEASIBLE, method="presolve", message=f"'{mode.conflict.name}' cannot hold"
+            )
         return self._linear(mode) if mode.linear else self._newton(mode, self._last(mode))
 
     def from_hint(self, mode: Reduced, hint: Hint) -> Outcome | None:
         """Take Newton steps from the relaxation's solution, on the rows that it prices."""
+        if not mode.violation(hint.x)[0] < _TRUSTED:
+            return None
         n, m = self._layout.nlp.n, self._layout.nlp.m
         low, high, prices = mode.lower, mode.upper, hint.multipliers[:m]
         near = 1e-9 * (1 + abs(hint.x))
@@ -106,13 +110,11 @@ class Modes:
         return self._newton(mode, Point(values, multipliers, sides, 0.0))
 
     def thoroughly(self, mode: Reduced, hint: Hint | None, reference: np.ndarray) -> Outcome:
-        """Solve from the hint if it is nearly feasible, and otherwise from ``reference``."""
+        """Run Ipopt: from the hint if it is nearly feasible, and otherwise from ``reference``."""
         layout, n = self._layout, self._layout.nlp.n
         guesses = [reference]
         if hint is not None:
             trusted = mode.violation(hint.x)[0] < _TRUSTED
-            if trusted and (followed := self.from_hint(mode, hint)):
-                return followed
             guesses.insert(0 if trusted else 1, hint.x)
         last = self._last(mode)
         if last is not None:

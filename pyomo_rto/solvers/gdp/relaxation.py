@@ -121,15 +121,39 @@ class Relaxation:
         return True
 
     @contextmanager
-    def supposing(self, rows: Rows) -> Iterator[None]:
+    def supposing(self, rows: Rows | None) -> Iterator[None]:
         """Hold rows that are not valid, and afterwards drop them and all that came later."""
-        before = self._highs.getNumRow()
+        before, basis = self._highs.getNumRow(), self._highs.getBasis()
         self.add(rows)
         try:
             yield
         finally:
             later = np.arange(before, self._highs.getNumRow(), dtype=np.int32)
             self._highs.deleteRows(later.size, later)
+            if basis.valid:
+                self._highs.setBasis(basis)
+
+    def cheaper_than(self, cutoff: float) -> Rows:
+        """The row that keeps the objective below ``cutoff``."""
+        columns, room = np.flatnonzero(self._costs), (cutoff - self._offset) / self._unit
+        one = np.ones(1, dtype=np.intp)
+        values = self._costs[columns] / self._unit
+        return Rows(0 * columns, columns, values, 0 * one, -room * one, -one, np.isfinite([room]))
+
+    def extent(self, columns: np.ndarray) -> np.ndarray:
+        """Return the least and the greatest value that each of some columns can take."""
+        everything = np.arange(self.hull.size, dtype=np.int32)
+        ends = np.array([[-np.inf], [np.inf]]).repeat(columns.size, axis=1)
+        for side, sign in enumerate((1.0, -1.0)):
+            for i, column in enumerate(columns.tolist()):
+                self._highs.changeColsCost(
+                    everything.size, everything, sign * (everything == column)
+                )
+                if highs.run(self._highs, self.deadline) == Status.kOptimal:
+                    end = sign * self._highs.getObjectiveValue()
+                    ends[side, i] = end - sign * 1e-6 * (1 + abs(end))
+        self._highs.changeColsCost(everything.size, everything, self._costs / self._unit)
+        return ends
 
     def touch(self, columns: np.ndarray) -> bool:
         """Add the tangents at a mode's solution, of the atoms in its terms."""
@@ -182,6 +206,14 @@ class Relaxation:
         solution = self._highs.getSolution()
         columns = np.array(solution.col_value)
         return Relaxed(float(self._costs @ columns) + self._offset, columns, solution)
+
+    def leaks(self, columns: np.ndarray | None) -> np.ndarray:
+        """For each integer, how much the copies hold in a term that it has turned off."""
+        p, copies = self.programme, self.hull.scaled
+        if columns is None or not self.unbounded.size:
+            return np.zeros(p.k)
+        binaries = p.indicator[self.hull.term[copies]]
+        return np.bincount(binaries - p.n, abs(columns[copies]) * (columns[binaries] < 0.5), p.k)
 
     def round_off(self, columns: np.ndarray) -> float:
         """How far HiGHS's tolerance of 1e-7 on each cut may lower the bound at these values."""

@@ -17,6 +17,7 @@ from pyomo_rto.solvers.gdp.modes import INFEASIBLE, UNBOUNDED, Hint, Modes
 from pyomo_rto.solvers.gdp.presolve import Reduced
 from pyomo_rto.solvers.gdp.programme import Numbers
 from pyomo_rto.solvers.gdp.relaxation import Relaxation, Relaxed
+from pyomo_rto.solvers.gdp.tightening import rules_out
 from pyomo_rto.solvers.nlp import Outcome, Point
 
 logger = logging.getLogger(__name__)
@@ -111,6 +112,14 @@ class Search:
         """Open a branch."""
         heapq.heappush(self._open, (branch.bound, next(self._order), branch))
 
+    def _pop(self) -> Branch:
+        """The open branch with the least bound, or the newest until there is a solution."""
+        if self.best is not None:
+            return heapq.heappop(self._open)[2]
+        newest = self._open.pop(min(range(len(self._open)), key=lambda i: self._open[i][1]))
+        heapq.heapify(self._open)
+        return newest[2]
+
     def raise_bounds(self, bound: float) -> None:
         """Take in a lower bound on every mode that could still be better."""
         branches, self._open = [branch for *_, branch in self._open], []
@@ -135,10 +144,19 @@ class Search:
             mode = Reduced(self.programme, self.numbers, integers)
             outcome = self.modes.quickly(mode)
         if outcome is None and not quickly:
-            reference = self.centre[: self.programme.n]
-            outcome = self.modes.thoroughly(mode, self._hint(relaxed), reference)
+            outcome = self._solve(mode, self._hint(relaxed))
         self._record(mode, outcome)
         return outcome
+
+    def _solve(self, mode: Reduced, hint: Hint | None) -> Outcome:
+        if hint is not None:
+            if outcome := self.modes.from_hint(mode, hint):
+                return outcome
+            loose = self.relaxation.cuts.loose.any()
+            if loose and rules_out(self.relaxation, mode.integers, self.cutoff):
+                self.floor = min(self.floor, self.cutoff)
+                return Outcome(INFEASIBLE, method="simplex")
+        return self.modes.thoroughly(mode, hint, self.centre[: self.programme.n])
 
     def _hint(self, relaxed: Relaxed | None) -> Hint | None:
         if relaxed is None or relaxed.columns is None or relaxed.solution is None:
@@ -170,10 +188,10 @@ class Search:
         return self.relaxation.touch(np.concatenate([x, integers]))
 
     def explore(self, nodes: float = math.inf) -> None:
-        """Plunge from the open branch with the least bound, to the end or to a limit."""
+        """Plunge from one open branch after another, to the end or to a limit."""
         last = self.nodes + nodes
         while self._open:
-            branches = [heapq.heappop(self._open)[2]]
+            branches = [self._pop()]
             while branches:
                 for other in branches[1:]:
                     self.push(other)
@@ -193,9 +211,9 @@ class Search:
         if not self.branching.settle(branch.lower, branch.upper):
             return []
         self.nodes += 1
-        relaxation.restrict(branch.lower, branch.upper)
         single = bool((branch.lower == branch.upper).all())
         for rounds in itertools.count():
+            relaxation.restrict(branch.lower, branch.upper)
             relaxed = relaxation.solve()
             if not rounds:
                 self.branching.learn(branch, relaxed.value)
@@ -230,7 +248,7 @@ class Search:
         if single:
             self._leave_unproved(mode, branch.bound, relaxed)
             return []
-        return self.branching.around(branch, mode)
+        return self.branching.around(branch, mode, relaxation.leaks(relaxed.columns))
 
     def _refine(self, mode: np.ndarray, relaxed: Relaxed, rounds: int, single: bool) -> bool:
         """Act on a relaxed solution that is a mode. Return whether cuts were added."""
@@ -241,7 +259,7 @@ class Search:
             return True
         outcome = self.visit(mode, relaxed)
         assert outcome is not None
-        if relaxed.value >= self.cutoff or self.late:
+        if relaxed.value >= self.cutoff or self.late or _excluded(outcome):
             return False
         if self.touch(mode):
             return True
@@ -275,14 +293,14 @@ class Search:
         """Close a mode whose bound lies below its solution, after one more try from there."""
         mode, outcome = self.visited[integers.tobytes()]
         assert outcome is not None
-        if mode.conflict is not None or (outcome.status, outcome.method) == (INFEASIBLE, "simplex"):
+        if _excluded(outcome):
             return
         if outcome.ok and mode.linear:
             assert outcome.point is not None
             bound = outcome.point.objective
         elif (hint := self._hint(relaxed)) is not None:
             violation, cost = mode.violation(hint.x)
-            other = self.modes.from_hint(mode, hint) if violation < 0.05 else None
+            other = self.modes.from_hint(mode, hint)
             if other is None and violation < 1e-6 and cost < self.cutoff:
                 other = Outcome("Solve_Succeeded", self.modes.evaluated(mode, *hint), method="cuts")
             if other is not None and other.point is not None:
@@ -292,3 +310,8 @@ class Search:
         self.floor = min(self.floor, bound)
         if bound < self.cutoff and not self._within_round_off(bound, relaxed):
             self.unproved[integers.tobytes()] = bound + self._round_off(relaxed)
+
+
+def _excluded(outcome: Outcome) -> bool:
+    """Whether a mode is proved to hold nothing better, which Ipopt's verdict would not do."""
+    return outcome.status == INFEASIBLE and outcome.method != "ipopt"

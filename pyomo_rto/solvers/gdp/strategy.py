@@ -42,6 +42,11 @@ def run(search: Search, *, bound: bool) -> None:
         search.expand(Branch(-math.inf, last.copy(), last.copy()))
     search.push(root)
     search.explore(_OWN_NODES)
+    while relaxation.unbounded.size and search.best is None and not search.unproved:
+        nodes = search.nodes
+        search.explore(_OWN_NODES)  # HiGHS needs the bounds that a solution may give
+        if search.nodes == nodes:
+            break
     if not search.finished and not search.unproved:
         _hand_over(search, root)
     search.explore()
