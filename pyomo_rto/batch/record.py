@@ -144,7 +144,8 @@ class Progress:
                 f.name: np.array(data[f.name], float) if f.type == "np.ndarray" else data[f.name]
                 for f in fields(cls)
             }
-            steps = [BatchStep(**step) for step in data["steps"]]
-            return cls(**found | {"values": dict(data["values"]), "steps": steps})
+            found["values"] = dict(data["values"])
+            found["steps"] = [BatchStep(**step) for step in data["steps"]]
+            return cls(**found)
         except (KeyError, TypeError, ValueError) as error:
             raise DataError(f"The state of the batch is damaged: {error!r}.") from None
