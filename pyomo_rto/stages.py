@@ -200,7 +200,10 @@ class Exciting(Protocol):
 
 @runtime_checkable
 class Gate(Protocol):
-    """Decides whether a new optimum is worth having."""
+    """Decides whether a new optimum is worth having.
+
+    It may also have ``accepted(cycle)``, which is called when the optimum becomes the target.
+    """
 
     def judge(self, cycle: Cycle) -> Verdict:
         """Say whether ``cycle.optimum`` should replace ``cycle.target``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,6 +21,7 @@ from pyomo_rto.solvers.translate import Translator, values_of
 from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
 
 _LAYOUTS_KEPT = 64  # each mode of a disjunctive process is one
+_AMPL_OPTIONS = ("halt_on_ampl_error", "wantsol")
 _SLOT = "_rto_compiled"
 _IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
@@ -159,6 +161,7 @@ class CompiledModel:
     def solve(self, options: Mapping[str, Any], *, load: bool = True) -> Outcome:
         """Solve the model as it is now, and load the solution if there is one."""
         self.solved = None
+        options = _typed(options) if options else options
         layout = self.layout()
         values = values_of(self._translator.leaves)
         x, p = values[layout.free], values[layout.given]
@@ -217,6 +220,15 @@ class CompiledModel:
     def start_cold(self) -> None:
         """Start the next solve from the Vars' values alone."""
         self._left, self.solved = np.zeros(0), None
+
+
+def _typed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Take options as the executable does: numbers may be text, and its AMPL ones do nothing."""
+    typed = {name: x for name, x in options.items() if name not in _AMPL_OPTIONS}
+    for name, given in typed.items():
+        if isinstance(given, str) and re.fullmatch(r"[-+]?\.?\d[\d.]*([eE][-+]?\d+)?", given):
+            typed[name] = int(given) if given.lstrip("-+").isdigit() else float(given)
+    return typed
 
 
 def _complete_start(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

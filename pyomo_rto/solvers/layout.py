@@ -82,6 +82,12 @@ class Layout:
         lower, upper = self._stated
         if self.moving is None:
             return lower, upper
+        for var in self._in_bounds:
+            if not var.fixed:
+                raise ModelError(
+                    f"'{var.name}' is free, but it is a bound of a two-sided constraint. Fix it, "
+                    "or write the constraint as two inequalities."
+                )
         numbers = self.moving.values()
         if np.isnan(numbers).any():
             i = self.moving_places[np.isnan(numbers)][0] % lower.size
@@ -140,6 +146,8 @@ class Layout:
         self._stated = stated
         self.moving_places = np.array(places, dtype=np.intp)
         self.moving = Evaluator(expressions) if expressions else None
+        used = [] if self.moving is None else self.moving.leaves
+        self._in_bounds = [leaf for leaf in used if leaf.is_variable_type()]
         self._bounds_read = Snapshot(self.variables, "_lb", "_ub", "_domain")
 
     def read_scaling(self, model: Any) -> None:

@@ -57,7 +57,8 @@ class Resolver:
         began = time.perf_counter()
         budget = min(options.get("max_wall_time", np.inf), options.get("max_cpu_time", np.inf))
         problem = (p, lower, upper)
-        if last is not None and last.factors and not options.get("print_level"):
+        logged = options.get("print_level") or options.get("output_file")
+        if last is not None and last.factors and not logged:
             point = self.newton(last, *problem, steps=min(int(options.get("max_iter", 99)), _STEPS))
             if point is not None and time.perf_counter() - began < budget:
                 return Outcome("Solve_Succeeded", point, self._steps, "newton")

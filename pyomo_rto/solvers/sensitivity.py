@@ -91,7 +91,7 @@ class Sensitivity:
     @cached_property
     def _system(self) -> tuple[KKT, Factors]:
         kkt = KKT(self._nlp, self._point.sides)
-        factors = kkt.factorize(*self._entries)
+        factors = kkt.factorize(self._entries[0], self._entries[1])
         if factors is None:
             # Dependent active rows or a flat direction: a slight shift picks one solution.
             active = self.jacobian[kkt.rows][:, kkt.free]

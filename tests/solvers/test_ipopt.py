@@ -412,6 +412,24 @@ def test_options_and_tee(capfd):
         solve(m, tea=True)
 
 
+def test_options_are_taken_as_the_executable_takes_them(tmp_path):
+    m = williams_otto.three_reactions()
+    assert solve(m, options={"max_iter": "1"}).termination_condition == Ended.maxIterations
+    solved(m, options={"tol": "1e-6", "halt_on_ampl_error": "yes"}, logfile=tmp_path / "log")
+    assert "Number of Iterations" in (tmp_path / "log").read_text()
+
+
+def test_a_var_that_bounds_a_range_cannot_be_freed_unnoticed():
+    m = model(x=None, low=(0, 9))
+    m.low.fix(2)
+    m.range = pyo.Constraint(expr=pyo.inequality(m.low, m.x, 5))
+    m.cost = pyo.Objective(expr=m.x)
+    solved(m)
+    m.low.unfix()
+    with pytest.raises(rto.ModelError, match="'low' is free"):
+        solve(m)
+
+
 def test_a_solved_model_can_be_copied_pickled_and_freed():
     m = model(x=(0, 1))
     m.cost = pyo.Objective(expr=m.x)

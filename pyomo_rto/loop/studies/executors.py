@@ -37,9 +37,9 @@ def on_executor(tasks: Mapping[Any, Task], executor: Executor) -> Finished:
             except BrokenExecutor as error:
                 yield key, _lost(error)
         for future in as_completed(futures):
-            error = None if future.cancelled() else future.exception()  # type: ignore[misc]
-            done = error is None and not future.cancelled()
-            yield futures[future], future.result() if done else _lost(error)
+            cause = None if future.cancelled() else future.exception()
+            done = cause is None and not future.cancelled()
+            yield futures[future], future.result() if done else _lost(cause)
     finally:
         for future in futures:
             future.cancel()

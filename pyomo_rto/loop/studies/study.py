@@ -159,7 +159,7 @@ class Study:
         }
 
     def _marks(self) -> dict[tuple[Any, str, int], str]:
-        marks = {}
+        marks: dict[tuple[Any, str, int], str] = {}
         for (a, scheme), (b, scenario) in product(self.schemes.items(), self.scenarios.items()):
             digest = fingerprint([str(a), str(b), scheme, scenario, self.metrics, self.cycles])
             marks |= {(a, b, seed): f"{digest}-{seed}" for seed in self.seeds}
