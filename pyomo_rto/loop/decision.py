@@ -156,6 +156,6 @@ def _optimise(cycle: Cycle, choices: ExitStack) -> None:
     if barred:
         names = listed(map(repr, barred))
         cycle.notes.append(f"a step limit puts the better mode {names} out of reach")
-    if best.remark:
+    if optimizer.backend.stopped:
         cycle.notes.append(best.remark.rstrip("."))
     cycle.optimum = best

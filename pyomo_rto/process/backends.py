@@ -73,9 +73,16 @@ class PlainEvaluator:
 
 
 class Backend:
-    """Solves one model with any Pyomo solver."""
+    """Solves one model with any Pyomo solver.
+
+    Attributes
+    ----------
+    gap, remark, stopped
+        After a search of the modes: as for a ``Solution``, and whether a limit cut it short.
+    """
 
     gap: float = math.nan
+    stopped = False
     remark = ""
 
     def __init__(self, model: Any, solver: Any, options: Mapping[str, Any]) -> None:

@@ -359,6 +359,7 @@ class Problem:
             parameters={name: values[name] for name in process.parameters},
             disturbances={name: values[name] for name in process.disturbances},
             limits=limits,
+            gap=self.backend.gap,
             remark=self.backend.remark,
             _loader=partial(_load, process, process.variables, values_of(self._copied), given),
         )

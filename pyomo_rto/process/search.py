@@ -30,13 +30,7 @@ _EXACT = {"gap": 1e-8, "absolute_gap": 1e-9}
 
 
 class NativeSearch(CompiledBackend):
-    """Solves one model with ``rto.gdp``.
-
-    Attributes
-    ----------
-    gap, remark
-        How far the last answer may be from the best, and what is worth saying about that.
-    """
+    """Solves one model with ``rto.gdp``."""
 
     def _compile(self) -> Any:
         return CompiledGDP.of(self.model)
@@ -50,7 +44,8 @@ class NativeSearch(CompiledBackend):
         answer = self.compiled.solve(self.options)
         if not answer.found:
             raise SolveError(answer.message)
-        self.gap, self.remark = answer.gap, "" if answer.ok else answer.message
+        self.gap, self.stopped = answer.gap, not answer.ok
+        self.remark = "" if answer.ok and answer.proved else answer.message
 
 
 class OtherSearch(Backend):
@@ -86,7 +81,8 @@ class OtherSearch(Backend):
         if ending not in _SOLVED + _STOPPED:
             self.infeasible = "infeasible" in str(ending).lower()
             raise SolveError(f"the solver ended with '{ending}'")
-        self.remark = f"the solver stopped early, with '{ending}'" if ending in _STOPPED else ""
+        self.stopped = ending in _STOPPED
+        self.remark = f"the solver stopped early, with '{ending}'" if self.stopped else ""
         pairs = [
             (a, b.value) for a, b in zip(self._variables, variables, strict=True) if not a.fixed
         ]
@@ -105,16 +101,11 @@ class OtherSearch(Backend):
     def _run(self, copy: Any) -> Any:
         if is_gdpopt(self.solver):
             ours = dict.fromkeys(("mip_solver", "minlp_solver", "local_minlp_solver"), "rto.gdp")
-            fresh = type(
-                self.solver
-            )()  # a used one would return its last answer, if that is better
-            given = {
-                x.name(): x.value()
-                for x in getattr(self.solver, "config", fresh.CONFIG).user_values()
-            }
-            results = fresh.solve(
-                copy, **(ours | {"nlp_solver": "rto.ipopt"} | given | self.options)
-            )
+            # A solver that has been used returns its last answer, if that is the better one.
+            fresh = type(self.solver)()
+            config = getattr(self.solver, "config", fresh.CONFIG)
+            given = {x.name(): x.value() for x in config.user_values()} | self.options
+            results = fresh.solve(copy, **(ours | {"nlp_solver": "rto.ipopt"} | given))
             return results.solver.termination_condition
         # Pyomo's direct interface to SCIP hangs once SCIP's log has filled its pipe.
         quiet = {"display/verblevel": 0} if "scip_" in str(getattr(self.solver, "name", "")) else {}
@@ -219,7 +210,8 @@ class Search(Backend):
         """Solve and load the solution, or raise ``SolveError`` and load nothing."""
         backend = {"optimum": self._main, "other": self._spare, "mode": self._mode}[self.route]
         backend.solve()
-        self._last, self.gap, self.remark = backend, backend.gap, backend.remark
+        self._last, self.stopped = backend, backend.stopped
+        self.gap, self.remark = backend.gap, backend.remark
         if isinstance(backend, OtherSearch):
             inner = (Constraint, True, False, EVERYWHERE)
             rows = [r for r in self.model.component_data_objects(*inner) if _in_chosen_term(r)]

@@ -47,8 +47,10 @@ class Solution:
     limits : dict
         A ``Limit`` for each operating limit, by name. A two-sided constraint ``c`` and the bounds
         of a measured Var or an input ``x`` appear as ``c.lower``, ``x.upper`` and so on.
+    gap : float
+        How far ``rto.gdp``'s answer may be from the best of all modes. Otherwise it is NaN.
     remark : str
-        Why this may not be the optimum, such as a time limit with its gap. It is usually empty.
+        Why this may not be the best of all modes: a time limit, or a model that is not convex.
     """
 
     inputs: dict[str, float]
@@ -58,6 +60,7 @@ class Solution:
     parameters: dict[str, float] = field(default_factory=dict)
     disturbances: dict[str, float] = field(default_factory=dict)
     limits: dict[str, Limit] = field(default_factory=dict)
+    gap: float = math.nan
     remark: str = ""
     _loader: Callable[[Any], None] | None = None
 

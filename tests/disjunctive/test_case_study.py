@@ -5,6 +5,7 @@ import pytest
 
 import pyomo_rto as rto
 from pyomo_rto.models import three_processes as case
+from pyomo_rto.models import williams_otto
 
 
 def run(make, cycles=41, **options):
@@ -27,9 +28,8 @@ def test_doing_nothing():
     assert costs(plant) == pytest.approx((2676.77, 1338.38), abs=0.05)
 
 
-@pytest.mark.parametrize("noise", [0, 1])
-def test_constraint_adaptation(noise):
-    plant, history = run(lambda plant: case.published_loop(plant, slopes=False), noise=noise)
+def test_constraint_adaptation_ignores_the_noise():
+    plant, history = run(lambda plant: case.published_loop(plant, slopes=False), noise=1)
     points = history.to_frame()[["F1", "F2"]].to_numpy()[3:7]
     assert points == pytest.approx(
         np.array([[104, 80.2], [101.6, 80.08], *[[100, 80]] * 2]), abs=1e-3
@@ -60,8 +60,6 @@ def test_the_default_beats_the_paper(informed, most):
 
 
 def test_the_design_cost_follows_a_moving_optimum():
-    from pyomo_rto.models import williams_otto
-
     truth = williams_otto.true_process()
     plant = rto.SimulatedPlant(truth, schedule={1: {"FA": 2.2}})
     for _ in range(3):

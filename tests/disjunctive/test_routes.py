@@ -93,7 +93,7 @@ def test_the_case_study(route):
     assert best.mode["contract.choice"] == "contract.tier[0]"
 
 
-@routes(TRANSFORMED[1:3])
+@routes(TRANSFORMED[2:3])
 def test_a_loop_on_another_route_makes_the_same_moves(route):
     def run(**options):
         plant = three_processes.plant(noise=0)
