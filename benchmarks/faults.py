@@ -13,7 +13,7 @@ import signal
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,10 +22,10 @@ from typing import Any
 import numpy as np
 
 import pyomo_rto as rto
-from pyomo_rto.benchmarks import endurance
+from pyomo_rto.benchmarks import endurance, resumption
 from pyomo_rto.benchmarks.rehearsal import Rehearsal
 from pyomo_rto.benchmarks.results import Finding, Result
-from pyomo_rto.models import williams_otto, williams_otto_dynamic
+from pyomo_rto.models import williams_otto
 
 _KILLS_PER_STORE = 20
 
@@ -34,7 +34,7 @@ def run(quick: bool = False) -> Result:
     """Put the loop through each kind of fault."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        findings = _resumed(folder, 6 if quick else 24)
+        findings = resumption.measure(folder, quick)
         if not hasattr(os, "fork"):
             return Result([*findings, Finding("kills and outages", None, note="need POSIX")])
         findings += _kills(folder, 10 if quick else 200)
@@ -139,55 +139,6 @@ def _kills(folder: Path, kills: int) -> list[Finding]:
         _none("kills: confirmed moves never written", len(invented)),
         _none("kills: stores that could not be resumed", failed),
     ]
-
-
-def _resumed(folder: Path, cycles: int) -> list[Finding]:
-    """Make the loop, its stages and its process anew every third cycle."""
-    steady, dynamic, modifiers = williams_otto, williams_otto_dynamic, rto.ModifierAdaptation
-
-    def transient(**options: Any) -> dict[str, Any]:
-        gradients = rto.TransientGradients(settling_time=dynamic.SETTLING_TIME, **options)
-        return {"adaptation": modifiers(gradients=gradients)}
-
-    def gated(adaptation: Any, gate: Any) -> dict[str, Any]:
-        return {"adaptation": adaptation, "analysis": gate, "move": rto.MoveModeration()}
-
-    cases: dict[str, tuple[Any, Callable[[], dict[str, Any]]]] = {
-        "two-step": (steady, lambda: {"adaptation": rto.TwoStep(filter=0.5)}),
-        "two-step, gated": (steady, lambda: gated(rto.TwoStep(), rto.OverlapTest())),
-        "biases": (steady, lambda: {"adaptation": modifiers(gradients=False, filter=0.5)}),
-        "modifiers": (steady, lambda: {"adaptation": modifiers()}),
-        "modifiers, gated": (steady, lambda: gated(modifiers(), rto.ProfitTest())),
-        "transients": (dynamic, transient),
-        "transients with dynamics": (dynamic, lambda: transient(dynamics=dynamic.dynamic_model())),
-    }
-    findings = []
-    for number, (name, (case, stages)) in enumerate(cases.items()):
-        process, plant = steady.process(), case.plant()
-        unbroken = rto.Loop(process, case.plant(), **stages()).run(cycles)
-        for _ in range(cycles // 3):
-            with rto.Loop(
-                steady.process(), plant, store=folder / f"{number}.db", **stages()
-            ) as loop:
-                resumed = loop.run(3)
-        pairs = list(zip(unbroken, resumed, strict=True))
-        gaps = [
-            abs(x - b.setpoints.get(tag, np.inf)) / process.scale(tag)
-            for a, b in pairs
-            for tag, x in a.setpoints.items()
-        ]
-        differing, gap = sum(a.status != b.status for a, b in pairs), max(gaps, default=np.nan)
-        findings.append(
-            Finding(
-                f"resumed, {name}: largest difference in a setpoint",
-                gap,
-                "of its range",
-                target="<= 1e-6",
-                met=gap <= 1e-6 and not differing,
-                note=f"{differing} of {cycles} decisions differ",
-            )
-        )
-    return findings
 
 
 @contextmanager

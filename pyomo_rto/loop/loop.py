@@ -12,9 +12,10 @@ import numpy as np
 
 from pyomo_rto.adaptation import TwoStep
 from pyomo_rto.data import SteadyState
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, suggestion
 from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
+from pyomo_rto.loop.delivery import deliver, told
 from pyomo_rto.loop.gates import with_limit_watch
 from pyomo_rto.loop.history import History, Record
 from pyomo_rto.loop.store import Store
@@ -259,7 +260,8 @@ class Loop:
             record.status, record.setpoints, record.target = "held", {}, dict(accepted or {})
             record.reason = f"the move could not be recorded, so it was not made ({fault})"
         if record.status == "moved":
-            self._write(record)
+            deliver(self.plant, record)
+            self._sent = {name: record.setpoints[name] for name in record.arrived}
             self._save()
         logger.info("Cycle %d %s: %s", record.cycle, record.status, record.reason)
         return record
@@ -271,7 +273,7 @@ class Loop:
         except Hold:
             raise
         except Exception as error:
-            raise Hold(f"the plant could not be read ({_told(error)})") from None
+            raise Hold(f"the plant could not be read ({told(error)})") from None
         self.process.refresh()
         if self.optimizer.revision != self.process.revision:
             state = self.get_state()
@@ -334,28 +336,3 @@ class Loop:
                 logger.warning("No move is made until the store can be written: %s", error)
             return str(error) or type(error).__name__
         return ""
-
-    def _write(self, record: Record) -> None:
-        try:
-            answer: Any = self.plant.write(dict(record.setpoints))
-            if answer is None or isinstance(answer, bool):
-                answer = () if answer is False else record.setpoints
-            arrived = {answer} if isinstance(answer, str) else set(answer)
-        except Exception as error:
-            record.confirmed = False
-            record.reason += f"; the write failed ({_told(error)})"
-            return
-        record.arrived = [name for name in record.setpoints if name in arrived]
-        self._sent = {name: record.setpoints[name] for name in record.arrived}
-        lost = [f"'{name}'" for name in record.setpoints if name not in arrived]
-        record.confirmed = not lost
-        if lost:
-            record.reason += f"; the setpoint of {listed(lost)} did not arrive"
-            if why := getattr(answer, "why", ""):
-                record.reason += f" ({why})"
-
-
-def _told(error: Exception) -> str:
-    """Name an error's type, unless it is one of ours and speaks for itself."""
-    own = isinstance(error, RTOError)
-    return str(error).rstrip(".") if own else f"{type(error).__name__}: {error}"
