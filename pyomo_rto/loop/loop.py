@@ -231,16 +231,17 @@ class Loop:
             raise ModelError("This loop was closed. Make a new one on its store to go on.")
         cycle = Cycle(self._count, self.process, self.optimizer, target=self._target)
         cycle.sent = self._sent
-        memory = states([*self._deciders, *self._placed])
+        memory: list[Any] | None = None
         setpoints: dict[str, float] = {}
         try:
-            status = self._read(cycle)
+            status = self._read(cycle)  # first, so that even a cycle that fails waits its turn
+            memory = states([*self._deciders, *self._placed])
             self.optimizer.declared = self._bounds
             reason, setpoints = decide(cycle, status, self._adaptations, self._gates, self._moves)
         except Hold as hold:
             reason = str(hold)
         except KeyboardInterrupt:
-            restore([*self._deciders, *self._placed], memory)
+            self._undo(memory)
             raise
         except Exception as error:  # whatever it is, the plant is safest where it stands
             reason = str(error).rstrip(".")
@@ -249,13 +250,13 @@ class Loop:
             elif not isinstance(error, RTOError):
                 logger.exception("Cycle %d failed.", cycle.number)
                 reason = f"a stage failed with {type(error).__name__}: {error}"
-            restore([*self._deciders, *self._placed], memory)
+            self._undo(memory)
             cycle.target = self._target
         accepted, self._target = self._target, cycle.target
         self._count, self._sent = self._count + 1, {}
         record = self._record(cycle, reason, setpoints)
         if (fault := self._save()) and setpoints:
-            restore([*self._deciders, *self._placed], memory)
+            self._undo(memory)
             self._target = accepted
             record.status, record.setpoints, record.target = "held", {}, dict(accepted or {})
             record.reason = f"the move could not be recorded, so it was not made ({fault})"
@@ -265,6 +266,10 @@ class Loop:
             self._save()
         logger.info("Cycle %d %s: %s", record.cycle, record.status, record.reason)
         return record
+
+    def _undo(self, memory: list[Any] | None) -> None:
+        if memory is not None:
+            restore([*self._deciders, *self._placed], memory)
 
     def _read(self, cycle: Cycle) -> PlantStatus:
         try:

@@ -302,3 +302,13 @@ def test_a_version_1_file_is_read_and_resumed(path):
     record = make(path, boiler.plant()).step()
     assert (record.cycle, record.readings["fuel"]) == (3, approx(4))
     assert record.estimates == approx({"k": 1 + 0.1 * (1 - 0.5**4)})
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_state_that_cannot_be_taken_costs_one_cycle(path, stored):
+    move = rto.InputFilter(0.5)
+    loop = make(path if stored else None, move=move)
+    move.get_state = lambda: 1 / 0
+    assert "ZeroDivisionError" in loop.step().reason
+    del move.get_state
+    assert loop.step().status == "moved"
