@@ -211,7 +211,10 @@ class Gate(Protocol):
 
 @runtime_checkable
 class Move(Protocol):
-    """Shapes the way to the target."""
+    """Shapes the way to the target.
+
+    It may also have ``prepare(cycle)``, which is called before the optimisation.
+    """
 
     def shape(self, cycle: Cycle, setpoints: dict[str, float]) -> Mapping[str, float]:
         """Return setpoints in place of these, which are the target or an earlier stage's."""

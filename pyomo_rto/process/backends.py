@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.log import LoggingIntercept
+from pyomo.common.modeling import unique_component_name
 from pyomo.core import (
     ConcreteModel,
     Constraint,
@@ -92,8 +93,9 @@ class Backend:
 
     def _ask_for_prices(self) -> None:
         if all(var.fixed or var.is_continuous() for var in self._variables):
-            ipopt = "ipopt" in str(getattr(self.solver, "name", ""))
-            for name in ("dual", "ipopt_zL_out", "ipopt_zU_out") if ipopt else ("dual",):
+            family = f"{getattr(self.solver, 'name', '')} {type(self.solver).__mro__}".lower()
+            bounds = ["ipopt_zL_out", "ipopt_zU_out"] if "ipopt" in family else []
+            for name in ("dual", *bounds, *(["rc"] if "highs" in family else [])):
                 if self.model.component(name) is None:
                     self.model.add_component(name, Suffix(direction=Suffix.IMPORT))
 
@@ -105,6 +107,9 @@ class Backend:
 
     def solve(self) -> None:
         """Solve and load the solution, or raise ``SolveError`` and load nothing."""
+        if next(self.model.component_data_objects(Objective, active=True), None) is None:
+            # Some solvers return no solution for a model without an objective.
+            self.model.add_component(unique_component_name(self.model, "none"), Objective(expr=0))
         self._solve(self.model)
 
     def _solve(self, model: Any) -> None:
@@ -136,7 +141,7 @@ class Backend:
 
     def prices(self, components: Sequence[Any]) -> list[float]:
         """The objective's change per unit rise of each constraint's or Var's active bound."""
-        names = ("dual", "ipopt_zL_out", "ipopt_zU_out")
+        names = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
         suffixes = [s for s in map(self.model.component, names) if isinstance(s, Suffix)]
         found = [[s[c] for s in suffixes if c in s] for c in components]
         return [sum(entries) if entries else math.nan for entries in found]

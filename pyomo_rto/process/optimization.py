@@ -12,6 +12,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Param, Var
 
 from pyomo_rto.errors import ModelError, RTOError, SolveError
+from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.choice import Bounds, ModeChoice
 from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.modes import Mode, drop_implied_bounds
@@ -69,6 +70,8 @@ class Optimization(ModeChoice):
     ) -> None:
         if process.objective is None:
             raise ModelError("The model has no active Objective, so there is nothing to optimise.")
+        if calibrate:
+            process.size_inputs()
         super().__init__(process, process.inputs)
         for tie in process.structure.ties:
             self.find(tie).activate()
@@ -102,11 +105,12 @@ class Optimization(ModeChoice):
         b.pull = Param(initialize=0.0, mutable=True)
         b.point = Param(inputs, initialize=0.0, mutable=True)
         distance = sum(((self.expression(u) - b.point[u]) / process.scale(u)) ** 2 for u in inputs)
-        b.total = Objective(
-            expr=b.economy * (self.sense * self.objective + sum(self.penalties))
-            + b.pull * distance
-            + _VIOLATION * sum(slack + slack**2 for slack in b.slack.values())
+        self._parts = (
+            b.economy * (self.sense * self.objective + sum(self.penalties)),
+            b.pull * distance,
+            _VIOLATION * sum(slack + slack**2 for slack in b.slack.values()),
         )
+        b.total = Objective(expr=sum(self._parts))
         self._starts: dict[str, Any] = {}
         self._strained = False
         self.blocks += [
@@ -215,7 +219,9 @@ class Optimization(ModeChoice):
             room._value = math.inf if kind == "predict" else -self.back_off.get(name, 0.0)
         b.economy._value, b.pull._value = economy / self.objective_scale, pull
         b.elastic._value = math.inf if elastic else 0.0
-        self.backend  # noqa: B018  (notes the cold start, before anything is restored)
+        if type(self.backend) is Backend:  # a linear model must stay linear for another solver
+            wanted = zip(self._parts, (economy, pull, elastic), strict=True)
+            b.total.set_value(sum(part for part, needed in wanted if needed))
         if (start := start or self._starts.get(purpose)) is not None:
             self.restore(start)
         if not self.modes:

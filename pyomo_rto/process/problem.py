@@ -113,11 +113,18 @@ class Problem:
         for source in sources:
             for side in list(sides_of(source, self._name(source))):
                 self.sides.append(side)
-                self.excess[side.name] = side.excess
+                unit = self._unit(side)
+                self.excess[side.name] = side.excess if unit == 1 else side.excess / unit
                 if side.keeps_sign and side.source.name not in self.process.deciding:
                     self._guards.append(side)
                 else:
                     lift(side)
+
+    def _unit(self, side: Side) -> float:
+        """The model's units in one of a limit's: a bound on a tag is in that tag's units."""
+        tag = self.process.tags.get(self._name(side.source))
+        tagged = tag is not None and self.components[tag.name] is side.source
+        return tag.conversion.factor if tag and tagged else 1.0
 
     def _name(self, source: Any) -> str:
         tags = (name for name, component in self.components.items() if component is source)
@@ -329,7 +336,10 @@ class Problem:
     @cached_property
     def limit_scales(self) -> dict[str, float]:
         """The size against which each limit's excess is judged, by name."""
-        return {side.name: abs(present_value(side.bound) or 0.0) or 1.0 for side in self.sides}
+        return {
+            side.name: abs(present_value(side.bound) or 0.0) / self._unit(side) or 1.0
+            for side in self.sides
+        }
 
     def solution(self, prices: Mapping[str, float] | None = None) -> Solution:
         """Describe the last solve."""

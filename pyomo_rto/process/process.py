@@ -36,6 +36,7 @@ from pyomo_rto.solvers.watch import Snapshot, StructureWatch
 
 __all__ = ["Process"]
 
+_WIDE = 1e5
 _P = TypeVar("_P", bound=Problem)
 
 
@@ -168,6 +169,7 @@ class Process:
         ]
         self._problems: dict[Any, tuple[Any, Any, Any]] = {}
         self._scales: dict[str, float] = {}
+        self._sized: set[str] = set()
         self._determined = False
         self.revision += 1
 
@@ -205,10 +207,28 @@ class Process:
             sizes = [tag.typical, tag.std or 0.0]
             if tag.role in ("input", "parameter"):
                 low, high = tag.own_limits()
-                spans = [high - low, 10 * tag.max_step]
+                span = math.inf if _placeholder(high - low, tag.typical) else high - low
+                spans = [span, 10 * tag.max_step]
                 sizes = spans + sizes if tag.role == "input" else sizes + spans
             self._scales[name] = next((size for size in sizes if 0 < size < math.inf), 1.0)
         return self._scales[name]
+
+    def size_inputs(self) -> None:
+        """Scale each input without a real range or a step limit by its size at the optimum."""
+        vague = {}
+        for name, tag in self.inputs.items():
+            low, high = tag.own_limits()
+            if high - low >= _WIDE and tag.max_step == math.inf and name not in self._sized:
+                vague[name] = high - low
+        if vague:
+            self._sized |= vague.keys()
+            with suppress(RTOError):
+                for name, x in self.optimize().inputs.items():
+                    size = max(abs(x), self.tags[name].typical)
+                    if name in vague and 1e-9 < size < 1e12:
+                        self._scales[name] = (
+                            size if _placeholder(vague[name], size) else vague[name]
+                        )
 
     def check_values(self, values: Mapping[str, Any] | None) -> dict[str, float]:
         """Return a mapping of input, disturbance and parameter tags as floats, or raise."""
@@ -390,6 +410,11 @@ class Process:
             f"{group}={list(getattr(self, group))}" for group in groups if getattr(self, group)
         ]
         return f"Process({', '.join([repr(self.model.name), *parts])})"
+
+
+def _placeholder(span: float, size: float) -> bool:
+    """Whether bounds, such as 0 to 1e8 on a flow of 5, are too far apart to be a range."""
+    return span >= _WIDE and (span > 1e4 * size if size else span >= 1e9)
 
 
 def _physical(declared: Any, model: Any) -> list[Any]:

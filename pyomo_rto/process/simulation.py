@@ -15,6 +15,7 @@ from pyomo_rto.process.solution import Solution
 if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
 
+_HINT = " If a Var's bound or domain is really an operating limit, write it as a Constraint."
 _STAGES = 8
 _DIFFERENCE = 1e-4
 
@@ -48,7 +49,8 @@ class Simulation(Problem):
             if not self._creep(goal):
                 self.restore(start)
                 where = listed(f"{k} = {x:g}" for k, x in values.items()) or "the model's values"
-                raise SolveError(f"No steady state was found at {where}: {error}.") from None
+                hint = _HINT if "infeasible" in str(error) else ""
+                raise SolveError(f"No steady state was found at {where}: {error}.{hint}") from None
         self._reached = goal
 
     def enter(self, mode: Mapping[str, str]) -> None:

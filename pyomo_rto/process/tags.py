@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from pyomo.core import Constraint, Param, value
+from pyomo.core import Constraint, Param, Reference, value
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_rto.errors import DataError, ModelError, suggestion
 from pyomo_rto.process.expressions import leaves
@@ -168,12 +169,15 @@ def _expand(name: Any, role: str, spec: Any) -> Iterator[tuple[str, Any]]:
     if not isinstance(spec, _ROLES[role]):
         spec = _ROLES[role](spec)
     component = spec.component
+    if isinstance(component, IndexedComponent_slice):
+        component = Reference(component)
     if not hasattr(component, "is_indexed"):
         raise ModelError(
             f"'{name}' is {component!r}, not a Pyomo component. If it is a member of a Param, "
             "declare the Param with mutable=True."
         )
-    if getattr(component, "ctype", None) is Param and not component.parent_component().mutable:
+    owner = component.parent_component() if getattr(component, "ctype", None) is Param else None
+    if owner is not None and not owner.mutable and not owner.is_reference():
         raise ModelError(
             f"'{name}' is the immutable Param '{component.name}', which is already a plain "
             "number inside the model's expressions. Declare it with mutable=True."
@@ -181,13 +185,14 @@ def _expand(name: Any, role: str, spec: Any) -> Iterator[tuple[str, Any]]:
     if not component.is_indexed():
         yield name, spec
         return
-    indices = list(component.index_set() if component.ctype is Param else component.keys())
+    dense = component.ctype is Param and not component.is_reference()
+    indices = list(component.index_set() if dense else component.keys())
     if not indices:
         raise ModelError(f"'{name}' is '{component.name}', which has no members.")
     for index in indices:
         label = ",".join(map(str, index)) if isinstance(index, tuple) else index
         tag = name if len(indices) == 1 else f"{name}[{label}]"
-        yield tag, replace(spec, component=component[index])
+        yield from _expand(tag, role, replace(spec, component=component[index]))
 
 
 def _check(name: str, role: str, spec: Any, model: Any) -> Tag:

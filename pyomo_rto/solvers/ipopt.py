@@ -102,7 +102,6 @@ class CompiledIpopt:
         options: Mapping[str, Any] | None = None,
         timelimit: float | None = None,
         load_solutions: bool = True,
-        logfile: str | None = None,
         **ignored: Any,
     ) -> SolverResults:
         """Solve ``model``. A failure is reported in the results, and loads nothing.
@@ -119,8 +118,6 @@ class CompiledIpopt:
             Seconds of solving, compilation apart.
         load_solutions
             If false, the solution waits in the results for ``model.solutions.load_from``.
-        logfile
-            A file for Ipopt's log.
 
         Returns
         -------
@@ -143,8 +140,6 @@ class CompiledIpopt:
         settings = {**self.options, **options} if options else dict(self.options)
         if tee:
             settings.setdefault("print_level", 5)
-        if logfile is not None:
-            settings["output_file"] = str(logfile)
         if timelimit is not None:
             settings["max_wall_time"] = max(float(timelimit), 1e-9)
         compiled = CompiledModel.of(model)

@@ -60,7 +60,9 @@ class Resolver:
         logged = options.get("print_level") or options.get("output_file")
         if last is not None and last.factors and not logged:
             point = self.newton(last, *problem, steps=min(int(options.get("max_iter", 99)), _STEPS))
-            if point is not None and time.perf_counter() - began < budget:
+            if point is not None and self._on_a_ridge(point, *problem):
+                last = None
+            elif point is not None and time.perf_counter() - began < budget:
                 return Outcome("Solve_Succeeded", point, self._steps, "newton")
         floors = self._floors(lower, upper)
         attempts: list[tuple[Any, Mapping[str, Any]]] = [] if last is None else [(last, options)]
@@ -89,6 +91,20 @@ class Resolver:
             return Outcome("Infeasible_Problem_Detected", rough, outcome.iterations)
         np.maximum(rough.values[: self.nlp.n], lower[: self.nlp.n], out=rough.values[: self.nlp.n])
         return outcome
+
+    def _on_a_ridge(
+        self, point: Point, p: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> bool:
+        """Whether a bound that holds nothing back hides a direction of negative curvature."""
+        nlp, idle = self.nlp, (point.sides != 0) & (abs(point.multipliers) <= _FLOOR)
+        if not nlp.hessian_rows.size or not (idle := idle & (lower < upper)).any():
+            return False
+        nlp.move_to(point, p)
+        nlp.derivatives.run()
+        _, jacobian, hessian = nlp.derivatives.results
+        with np.errstate(all="ignore"):
+            factors = KKT(nlp, np.where(idle, 0, point.sides)).factorize(jacobian, hessian)
+        return factors is not None and not factors.minimum
 
     def _floors(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Loosen the tiny lower bounds that flowsheets put on flows to keep them positive.

@@ -249,3 +249,52 @@ def test_only_optimising_needs_an_objective():
     assert wrap(m).simulate().objective is None
     with pytest.raises(rto.ModelError, match="no active Objective"):
         wrap(m).optimize()
+
+
+@pytest.mark.parametrize("solver", ["highs", "appsi_highs"])
+def test_a_linear_model_on_a_linear_solver(solver):
+    m = still()
+    m.yields.set_value(m.made == m.gain * m.feed)
+    m.cap = pyo.Constraint(expr=m.made <= 10)
+    process = wrap(m, solver=solver)
+    assert process.optimize().active_limits == approx({"cap": 2.5}, rel=1e-4)
+    assert process.optimize({"price": 0.1}).active_limits == approx({"feed.lower": -0.8}, rel=1e-4)
+    assert process.simulate({"feed": 8}).violations == approx({"cap": 6})
+
+
+@pytest.mark.parametrize("stage", [rto.TwoStep, rto.ModifierAdaptation])
+@pytest.mark.parametrize(
+    ("upper", "start", "step"),
+    [(1e6, 1, 0.5), (1e8, 1, None), (1e20, 0, None), (None, 1e-3, None)],
+)
+def test_bounds_that_are_no_range_do_not_stall_a_loop(upper, start, step, stage):
+    m = still()
+    m.feed.setub(upper)
+    m.feed.value = start
+    process = wrap(m, inputs={"feed": rto.Input(m.feed, max_step=step)})
+    plant = rto.SimulatedPlant(process, start={"gain": 2.5}, noise=0)
+    rto.Loop(process, plant, adaptation=stage()).run(20)
+    assert plant.values["feed"] == approx(6.5, abs=0.15)
+
+
+def test_references_and_slices_can_be_tags():
+    m = pyo.ConcreteModel()
+    m.unit = pyo.Block([1, 2])
+    for i, unit in m.unit.items():
+        unit.u, unit.k = pyo.Var(), pyo.Param(initialize=i, mutable=True)
+    m.cost = pyo.Objective(expr=sum((unit.u - unit.k) ** 2 for unit in m.unit.values()))
+    process = rto.Process(
+        m, inputs={"u": m.unit[:].u}, parameters={"k": pyo.Reference(m.unit[:].k)}
+    )
+    assert process.optimize({"k[2]": 5}).inputs == approx({"u[1]": 1, "u[2]": 5})
+
+
+def test_a_bound_on_a_tag_is_reported_in_the_tags_units():
+    m = pyo.ConcreteModel()
+    m.u, m.p = pyo.Var(initialize=1), pyo.Var(bounds=(None, 2.5e5), units=pyo.units.Pa)
+    m.pump = pyo.Constraint(expr=m.p == 1e5 * m.u)
+    m.gain = pyo.Objective(expr=7 * m.u, sense=pyo.maximize)
+    sensors = {"P": rto.Measurement(m.p, units="bar")}
+    process = rto.Process(m, inputs={"u": m.u}, measurements=sensors)
+    assert process.simulate({"u": 3}).violations == approx({"P.upper": 0.5})
+    assert process.optimize().active_limits == approx({"P.upper": 7})

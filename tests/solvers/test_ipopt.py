@@ -391,6 +391,16 @@ def test_newton_does_not_stay_on_a_maximum():
     assert m.x.value in (approx(-1), approx(2))
 
 
+def test_newton_does_not_stay_on_a_bound_that_has_become_the_worst_point():
+    m = model(x=(0, 2))
+    m.p = pyo.Param(initialize=1, mutable=True)
+    m.cost = pyo.Objective(expr=m.p * m.x**2)
+    solved(m)
+    m.p = -2
+    solved(m)
+    assert m.x.value == approx(2)
+
+
 def test_a_start_that_the_user_gives_is_used():
     m = model(x=None)
     m.cost = pyo.Objective(expr=(m.x**2 - 1) ** 2)
@@ -412,11 +422,10 @@ def test_options_and_tee(capfd):
         solve(m, tea=True)
 
 
-def test_options_are_taken_as_the_executable_takes_them(tmp_path):
+def test_options_are_taken_as_the_executable_takes_them():
     m = williams_otto.three_reactions()
     assert solve(m, options={"max_iter": "1"}).termination_condition == Ended.maxIterations
-    solved(m, options={"tol": "1e-6", "halt_on_ampl_error": "yes"}, logfile=tmp_path / "log")
-    assert "Number of Iterations" in (tmp_path / "log").read_text()
+    solved(m, options={"tol": "1e-6", "halt_on_ampl_error": "yes"})
 
 
 def test_a_var_that_bounds_a_range_cannot_be_freed_unnoticed():
