@@ -264,6 +264,7 @@ CONVEX = {
     "square over linear": lambda x, y: (x - 4) ** 2 / y + y,
     "entropy": lambda x, y: x * pyo.log(x) + y * pyo.log(y) - 2 * x - y,
     "cubic": lambda x, y: x**3 - 1.2 * x**2 - 15 * x + (y - 1) ** 4,
+    "odd powers": lambda x, y: (x + 2 * y) ** 3 / 50 + (x + y) ** 5 / 2000 - 4 * x - 6 * y,
     "kinks": lambda x, y: abs(x - 2.5) + 2 * abs(x + y - 5),
 }
 

@@ -49,12 +49,27 @@ def shape_of(steps: list[Node], leaves: Mapping[Node, Shape]) -> Shape:
         if node.op == ca.OP_DIV:
             divisors.add(node.args[1])
         elif node.op == ca.OP_MUL and not (shape.convex or shape.concave):
+            base, exponent = _as_power(node)
+            if base is not node:
+                shape = _power(known[base], constant(exponent))
             for scale, inner in (node.args, node.args[::-1]):
                 if scale in divisors and _is_affine(known[scale]) and known[scale].low >= 0:
                     bent = _perspective(steps_of(inner), leaves, known, scale)
                     shape = shape._replace(convex=bent.convex, concave=bent.concave)
         known[node] = shape if shape.low <= shape.high else Shape()
     return known[steps[-1]]
+
+
+def _as_power(node: Node) -> tuple[Node, int]:
+    """The base and the exponent of a power, which CasADi writes as squares and products."""
+    if node.degree and node.op in (ca.OP_SQ, ca.OP_MUL):
+        first, last = node.args[0], node.args[-1]
+        if first is last or last.op == ca.OP_SQ:
+            base, left = _as_power(first)
+            other, right = (base, left) if first is last else _as_power(last)
+            if base is other:
+                return base, left + right
+    return node, 1
 
 
 def _is_affine(shape: Shape) -> bool:
