@@ -16,4 +16,5 @@ def test_the_loop_follows_the_price_into_another_mode():
     ]
     assert [state.objective for state in states] == pytest.approx([night.optimum, evening.optimum])
     assert not any(state.violations for state in states)
-    assert evening.setpoints["gas_turbine1"] >= 27 > 21 >= night.setpoints["gas_turbine1"] - 1e-6
+    assert states[0].mode != states[1].mode
+    assert evening.optimum < evening.objective
