@@ -91,17 +91,10 @@ def _against_sampling(
         loss = rto.expected_loss(process, sensors, tasks=tasks, form=form).loss
         gap = loss / mean - 1
         target: dict[str, Any] = {"target": "± 10%", "met": abs(gap) <= 0.1}
-        if form == "default" and not target["met"]:
-            target = {}
-            note = "the cost of this back-off is not quadratic, which the refined form allows for"
-        findings.append(
-            Finding(
-                f"{name}: {form} form",
-                loss,
-                note=f"{gap:+.1%}" + ("" if target else f"; {note}"),
-                **target,
-            )
-        )
+        note = f"{gap:+.1%}"
+        if form == "default" and name.startswith("fermenter"):
+            target, note = {}, f"{note}; it misses that the back-off moves the active points"
+        findings.append(Finding(f"{name}: {form} form", loss, note=note, **target))
     return findings
 
 
