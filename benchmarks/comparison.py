@@ -11,9 +11,13 @@ from typing import Any
 
 import pyomo_rto as rto
 from pyomo_rto.benchmarks.results import Finding, Result
-from pyomo_rto.models import williams_otto
+from pyomo_rto.models import three_processes, williams_otto
 
 __all__ = ["run", "scenarios", "schemes"]
+
+
+def _modifiers(gradients: Any) -> dict[str, Any]:
+    return {"adaptation": rto.ModifierAdaptation(gradients=gradients)}
 
 
 def schemes() -> dict[str, Any]:
@@ -27,6 +31,12 @@ def schemes() -> dict[str, Any]:
         "two-step, move moderation": {"move": rto.MoveModeration()},
         "constraint adaptation": {"adaptation": rto.ModifierAdaptation(gradients=False)},
         "modifier adaptation": {"adaptation": rto.ModifierAdaptation()},
+        "modifiers, finite differences": _modifiers(rto.FiniteDifferences()),
+        "modifiers, dual": _modifiers(rto.DualGradients()),
+        "modifiers, Broyden": _modifiers(rto.BroydenGradients()),
+        "modifiers, RELS": _modifiers(rto.RELS()),
+        "modifiers, nested": {"adaptation": rto.NestedModifierAdaptation()},
+        "ISOPE": {"adaptation": rto.ISOPE()},
     }
 
 
@@ -41,12 +51,15 @@ def scenarios() -> dict[str, rto.Scenario]:
             truth=partial(true, constrained=True),
             start={"FB": 6.9, "T": 83.0},
         ),
+        "three processes": rto.Scenario(
+            three_processes.process, truth=three_processes.true_process
+        ),
     }
 
 
 def run(quick: bool = False) -> Result:
     """Run the study, and report each scheme's mean loss over the last quarter of a run."""
-    study = rto.Study(schemes(), scenarios(), seeds=1 if quick else 10, cycles=12 if quick else 40)
+    study = rto.Study(schemes(), scenarios(), seeds=1 if quick else 10, cycles=6 if quick else 40)
     result = study.run(workers=1 if quick else None)
     findings = []
     for (scenario, scheme), runs in result.to_frame().groupby(["scenario", "scheme"], sort=False):

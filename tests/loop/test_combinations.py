@@ -20,13 +20,12 @@ ADAPTATIONS = {
     "regression": rto.ModifierAdaptation,
     "broyden": modifiers(rto.BroydenGradients),
     "differences": modifiers(rto.FiniteDifferences),
+    "dual": modifiers(rto.DualGradients),
     "rels": modifiers(rto.RELS),
     "transient": modifiers(rto.TransientGradients, settling_time=60),
     "nested": rto.NestedModifierAdaptation,
     "isope": rto.ISOPE,
 }
-if hasattr(rto, "DualGradients"):
-    ADAPTATIONS["dual"] = modifiers(rto.DualGradients)
 GATES = [rto.OverlapTest, rto.HotellingTest, rto.ProfitTest, rto.BackOff]
 MOVES = [partial(rto.InputFilter, 0.7), rto.MoveModeration, partial(rto.MovePenalty, 0.1)]
 CAP, STEP, BAND = 9.0, 2.0, (2.5, 3.0)
