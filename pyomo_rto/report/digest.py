@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -13,6 +14,7 @@ import pandas as pd
 
 from pyomo_rto.loop import History, Record
 
+_FIGURE = re.compile(r"(?<!\w)('[^']*')|(?<!\w)-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")  # a name is kept
 _LIVE = 0.5  # seconds between cycles from which this computer's clock is a plant's time
 
 
@@ -112,7 +114,8 @@ class Digest:
             suspect = self.suspects[tag]
             suspect.count, suspect.last, suspect.why = suspect.count + 1, record.cycle, why
         if record.status == "held":
-            self.holds[record.reason.partition("; ")[0]] += 1
+            kind = _FIGURE.sub(lambda found: found[1] or "…", record.reason.partition("; ")[0])
+            self.holds[kind] += 1
         table.cycle.append(record.cycle)
         table.outcome.append(outcome(record))
         table.reason.append(table.reasons.setdefault(record.reason, len(table.reasons)))

@@ -143,6 +143,12 @@ def test_suspects_and_failed_writes_are_told_apart():
     assert digest.decisions.outcome == ["partly moved", "write failed"]
 
 
+def test_holds_that_differ_only_in_their_figures_count_together():
+    reasons = [f"the plant's gain in 'F 1', {x}, is small; note" for x in ("-2.5e+03", "7")]
+    digest = Digest(rto.History(Record(0, "held", reason) for reason in reasons))
+    assert digest.holds == {"the plant's gain in 'F 1', …, is small": 2}
+
+
 def test_time_comes_from_the_plant_or_a_live_clock():
     def digest(**columns):
         ((name, values),) = columns.items()
