@@ -186,6 +186,10 @@ class OverlapTest(_DistanceTest):
                 self._accepted = {key: getattr(region, key).tolist() for key in _ARRAYS}
                 self._accepted["bounds"] = _room(appraisal)
 
+    def displaced(self, cycle: Cycle) -> None:
+        """Forget the region, which no longer describes the target."""
+        self._accepted = self._region = None
+
     def get_state(self) -> dict[str, Any]:
         """Return the region of the last accepted optimum."""
         return {"accepted": self._accepted}

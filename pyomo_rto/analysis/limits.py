@@ -98,7 +98,8 @@ class LimitWatch:
 
     On an active limit, half of the estimates put the target a little beyond it. So a violation
     counts if it is three standard deviations large, or shows in five cycles running, and if the new
-    optimum lessens it. Without a covariance, every violation counts at once.
+    optimum lessens it. Without a covariance, every violation counts at once. So does one that has
+    used up the whole of a back-off, since the target was not on the limit itself.
     """
 
     def __init__(self) -> None:
@@ -131,7 +132,9 @@ class LimitWatch:
                 stds = appraisal.at(inputs).excess_std
             except RTOError:
                 stds = np.zeros(beyond.size)
-            clear |= beyond & (appraisal.excess_at(inputs) - left > _CLEAR * stds)
+            excess, margins = appraisal.excess_at(inputs), gauge.margins()
+            clear |= beyond & (excess - left > _CLEAR * stds)
+            clear |= beyond & (margins > gauge.round_off()) & (excess > margins) & (left < margins)
         return [name for name, sure in zip(gauge.limits, clear, strict=True) if sure]
 
     def accepted(self, cycle: Cycle) -> None:

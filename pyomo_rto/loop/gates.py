@@ -9,6 +9,7 @@ from typing import Any
 from pyomo_rto.analysis.appraisal import Appraisal
 from pyomo_rto.analysis.limits import LimitWatch
 from pyomo_rto.errors import SolveError, listed
+from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.stages import Cycle, Gate, Verdict
 
 
@@ -21,13 +22,17 @@ def judge(cycle: Cycle, stages: Sequence[Any]) -> Verdict:
     """Replace ``cycle.target`` by the new optimum if every gate accepts it, or a limit needs it.
 
     A stage's ``tighten(cycle)`` runs before any gate judges, and its ``accepted(cycle)`` when the
-    optimum is about to become the target. Both are optional.
+    optimum is about to become the target. Its ``displaced(cycle)`` runs when the operator's bounds,
+    or an input in manual, have pushed the target from where it was accepted. All are optional.
     """
-    if cycle.target is not None:
+    if (before := cycle.target) is not None:
         cycle.target = {
-            name: min(max(cycle.target[name], low), high)
-            for name, (low, high) in cycle.bounds.items()
+            name: min(max(before[name], low), high) for name, (low, high) in cycle.bounds.items()
         }
+        if cycle.optimizer.distance(before, cycle.target) > TOLERANCE:
+            for stage in stages:
+                if callable(getattr(stage, "displaced", None)):
+                    stage.displaced(cycle)
     for stage in stages:
         if hasattr(stage, "tighten"):
             stage.tighten(cycle)

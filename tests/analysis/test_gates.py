@@ -377,3 +377,28 @@ def test_back_off_for_95_percent_on_the_constrained_reactor():
     rto.Loop(process, plant, analysis=rto.BackOff(0.95)).run(302)
     for name in ("limit_A", "limit_G"):
         assert 0.02 <= np.mean([name in truth.violations for truth in plant.truth[2:]]) <= 0.08
+
+
+@pytest.mark.parametrize("kind", GATES)
+@pytest.mark.parametrize(
+    "restriction", [{"bounds": {"u0": (-5, 0), "u1": (-5, 0)}}, {"manual": ["u0", "u1"]}]
+)
+def test_the_plant_returns_to_the_optimum_when_the_operator_lets_go(kind, restriction):
+    process, status = bowl(), {}
+    plant = rto.SimulatedPlant(process, noise=0)
+    plant.status = lambda: status
+    loop = rto.Loop(process, plant, analysis=kind())
+    loop.run(2)
+    status.update(restriction)
+    plant.write({"u0": 0.0, "u1": 0.0})
+    loop.run(2)
+    status.clear()
+    assert loop.step().setpoints == pytest.approx({"u0": 1, "u1": 1})
+
+
+@pytest.mark.parametrize(("shift", "status"), [(1.5 * STD, "held"), (1.8 * STD, "moved")])
+def test_a_violation_that_uses_up_the_back_off_overrules_the_gate_at_once(shift, status):
+    gates = [rto.BackOff(0.95), Once()]
+    history, plant = after_a_change(bowl(limit=0.5), gates, {"k0": 1 + shift}, cycles=3)
+    assert history[1].status == status
+    assert not plant.truth[2].violations
