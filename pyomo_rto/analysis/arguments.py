@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pyomo_rto.errors import DataError, ModelError
+from pyomo_rto.errors import DataError, ModelError, suggestion
 
 ROUND_OFF = 1e-7
 """Asymmetry, or a negative eigenvalue, up to this share of the diagonal is taken for round-off."""
 
 _SINGULAR = 1e-10
+_ENDLESS = 1e100  # a bound this far out, such as the largest float, is none
 
 
 def probability(argument: str, given: Any, *, zero: bool = False) -> float:
@@ -39,6 +42,29 @@ def positive(argument: str, given: Any, *, zero: bool = False, infinite: bool = 
 
 def _is_number(given: Any) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool)
+
+
+def labels(*given: Any) -> list[Any]:
+    """Return the row labels of the first series or frame that has tags for them, if any has."""
+    for table in given:
+        if isinstance(table, (pd.Series, pd.DataFrame)) and _tagged(table.index):
+            return list(table.index)
+    return []
+
+
+def _tagged(names: Any) -> bool:
+    return any(isinstance(name, str) for name in names)
+
+
+def ordered(argument: str, given: Any, rows: Sequence[Any], columns: Sequence[Any] = ()) -> Any:
+    """Put a series or a frame in the order of these tags. What has none of them stays as it is."""
+    if isinstance(given, (pd.Series, pd.DataFrame)):
+        for axis, (found, wanted) in enumerate(zip(given.axes, (rows, columns), strict=False)):
+            if _tagged(wanted) and set(found) & set(wanted):
+                if set(found) != set(wanted) or found.has_duplicates:
+                    raise DataError(f"{argument} has the tags {list(found)}, not {list(wanted)}.")
+                given = given.reindex(list(wanted), axis=axis)
+    return given
 
 
 def array(argument: str, given: Any, shape: tuple[int | None, ...]) -> np.ndarray:
@@ -98,10 +124,20 @@ def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return scale, eigenvalues, vectors
 
 
-def box(lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return bounds as two arrays. None is no bound, and a single number serves every input."""
-    sides = []
+def box(lower: Any, upper: Any, names: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return bounds as two arrays.
+
+    None is no bound, a single number serves every input, and a mapping bounds the inputs it names.
+    """
+    sides, size = [], len(names)
     for argument, given, far in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
+        given = ordered(argument, given, names)
+        if isinstance(given, Mapping):
+            for name in given:
+                if name not in names:
+                    hint = suggestion(name, map(str, names))
+                    raise DataError(f"{argument} names no input {name!r}. {hint}")
+            given = [given.get(name) for name in names]
         if isinstance(given, (list, tuple)):
             given = [far if x is None else x for x in given]
         elif given is None or _is_number(given):
@@ -114,7 +150,7 @@ def box(lower: Any, upper: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
             )
         if np.isnan(side).any() or (side == -far).any():
             raise DataError(f"{argument} holds NaN or {-far}. For no bound, use None or {far}.")
-        sides.append(side)
+        sides.append(np.where(math.copysign(1.0, far) * side >= _ENDLESS, far, side))
     if (crossed := np.flatnonzero(sides[0] > sides[1])).size:
         raise DataError(f"lower is above upper for input {crossed[0]}, counting from 0.")
     return sides[0], sides[1]

@@ -74,7 +74,7 @@ class ConfidenceRegionData(BlockData):
         if not isinstance(optimum, UncertainOptimum):
             raise DataError(f"optimum must be an UncertainOptimum, not {type(optimum).__name__}.")
         size = optimum.center.size
-        lower, upper = arguments.box(lower, upper, size)
+        lower, upper = arguments.box(lower, upper, optimum.names)
         c = radius_squared(arguments.probability("level", level), size)
         _declare_point(self, [optimum], lower, upper, c, optimum.project(lower, upper))
         _declare_region(self, list(self.x.values()), optimum, lower, upper, c, c)
@@ -112,7 +112,8 @@ class OverlapData(BlockData):
         upper: Any = None,
     ) -> None:
         """Declare both regions."""
-        lower, upper = arguments.box(lower, upper, comparable(a=a, b=b))
+        comparable(a=a, b=b)
+        lower, upper = arguments.box(lower, upper, a.names)
         peaks = a.project(lower, upper), b.project(lower, upper)
         known = min(a.distance(peaks[1], lower, upper), b.distance(peaks[0], lower, upper))
         largest = 1.01 * known + 1.0

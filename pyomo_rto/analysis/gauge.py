@@ -120,6 +120,8 @@ class Gauge:
         tags = list(covariance.index)
         if list(covariance.columns) != tags:
             raise DataError("covariance must have the same tags on its rows and its columns.")
+        if covariance.index.has_duplicates:
+            raise DataError(f"covariance names a tag twice: {tags}.")
         for name in tags:
             if name not in process.given:
                 raise DataError(

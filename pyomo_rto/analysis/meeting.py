@@ -104,7 +104,7 @@ def overlap(
     OverlapResult(c=1, alpha=0.6827, 'optimal')
     """
     size = comparable(a=a, b=b)
-    lower, upper = arguments.box(lower, upper, size)
+    lower, upper = arguments.box(lower, upper, a.names)
     time_limit = arguments.positive("time_limit", time_limit, infinite=True)
     threshold = None
     if level is not None:

@@ -57,7 +57,8 @@ class UncertainOptimum:
     hessian
         Minus the Hessian of the profit in the inputs, or the Hessian of the cost.
     names
-        The inputs' tags. The default is their positions.
+        The inputs' tags. The default is the labels of a series or a frame among the arguments, or
+        else their positions. Series and frames are matched by label, and bounds may be mappings.
 
     Attributes
     ----------
@@ -68,6 +69,11 @@ class UncertainOptimum:
     def __init__(
         self, center: Any, covariance: Any, hessian: Any, *, names: Sequence[Any] | None = None
     ) -> None:
+        names = None if names is None else list(names)
+        tags = names or arguments.labels(center, covariance, hessian)
+        center = arguments.ordered("center", center, tags)
+        covariance = arguments.ordered("covariance", covariance, tags, tags)
+        hessian = arguments.ordered("hessian", hessian, tags, tags)
         self.center = arguments.array("center", center, (None,))
         size = self.center.size
         if not size:
@@ -80,7 +86,7 @@ class UncertainOptimum:
                 "hessian is not positive definite, so center is no strict optimum. For a profit, "
                 "give minus its Hessian."
             )
-        self.names = list(range(size) if names is None else names)
+        self.names = (tags or list(range(size))) if names is None else names
         if len(set(self.names)) != size or len(self.names) != size:
             raise DataError(f"names must be {size} different tags, not {names!r}.")
         self.limits: LinearLimits | None = None
@@ -101,14 +107,20 @@ class UncertainOptimum:
 
         ``sensitivity`` holds the derivatives of ``center``, a column for each parameter.
         """
+        tags = arguments.labels(center, sensitivity, hessian) if names is None else list(names)
+        parameters = arguments.labels(covariance)
+        sensitivity = arguments.ordered("sensitivity", sensitivity, tags, parameters)
+        covariance = arguments.ordered("covariance", covariance, parameters, parameters)
         size = arguments.array("center", center, (None,)).size
         slopes = arguments.array("sensitivity", sensitivity, (size, None))
         count = slopes.shape[1]
         factor = arguments.root("covariance", arguments.symmetric("covariance", covariance, count))
         spread = slopes @ factor
-        optimum = cls(center, spread @ spread.T, hessian, names=names)
+        optimum = cls(center, spread @ spread.T, hessian, names=tags or names)
         if limits is not None:
             matrix, bound, moving = LinearLimits(*limits)
+            matrix = arguments.ordered("limits.matrix", matrix, (), tags)
+            moving = arguments.ordered("limits.sensitivity", moving, (), parameters)
             matrix = arguments.array("limits.matrix", matrix, (None, size))
             shape = (len(matrix), count)
             optimum.limits = LinearLimits(
@@ -184,7 +196,7 @@ class UncertainOptimum:
         The same standard normal ``z`` moves the center to ``center + spread @ z``.
         """
         size = self.center.size
-        lower, upper = arguments.box(lower, upper, size)
+        lower, upper = arguments.box(lower, upper, self.names)
         limits = self.limits or LinearLimits(np.zeros((0, size)), np.zeros(0))
         rows = np.vstack([-np.eye(size), np.eye(size), limits.matrix])
         room = np.concatenate([-lower, upper, limits.bound])
@@ -194,7 +206,7 @@ class UncertainOptimum:
     def project(self, lower: Any = None, upper: Any = None) -> np.ndarray:
         """Return the constrained optimum of the quadratic model. It is not the clipped center."""
         if self.limits is None:
-            return self.nearest(self.center, *arguments.box(lower, upper, self.center.size))
+            return self.nearest(self.center, *arguments.box(lower, upper, self.names))
         rows, room, _ = self.inequalities(lower, upper)
         factor = np.linalg.cholesky(self.compliance)
         found = shortest(rows @ factor, room - rows @ self.center)
@@ -216,8 +228,8 @@ class UncertainOptimum:
     def level(self, point: Any, lower: Any = None, upper: Any = None) -> float:
         """Return the lowest confidence level whose region holds ``point``: 1 outside the bounds."""
         size = comparable(optimum=self)
-        point = arguments.array("point", point, (size,))
-        lower, upper = arguments.box(lower, upper, size)
+        point = arguments.array("point", arguments.ordered("point", point, self.names), (size,))
+        lower, upper = arguments.box(lower, upper, self.names)
         inside = np.clip(point, lower, upper)
         if (abs(point - inside) > 1e-6 * np.sqrt(self.covariance.diagonal())).any():
             return 1.0

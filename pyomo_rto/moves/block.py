@@ -150,7 +150,7 @@ class ModerationData(BlockData):
         ucl: float | None = None,
         hessian: Any = None,
     ) -> None:
-        """Set the numbers of one move. Matrices are in the order of ``inputs``.
+        """Set the numbers of one move. Matrices are in the order of ``inputs``, or frames by tag.
 
         Parameters
         ----------
@@ -166,6 +166,8 @@ class ModerationData(BlockData):
         names, scale = list(self.current), np.outer(self._ranges, self._ranges)
         if (covariance is None) != (ucl is None):
             raise DataError("The significance constraint needs both covariance and ucl.")
+        covariance = arguments.ordered("covariance", covariance, names, names)
+        hessian = arguments.ordered("hessian", hessian, names, names)
         whitening = axes = None
         if ucl is not None:
             ucl = arguments.positive("ucl", ucl, zero=True)
