@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,21 @@ from pyomo_rto.loop.history import History
 from pyomo_rto.process import Process, Solution
 
 __all__ = ["design_cost", "losses"]
+
+
+def true_optima(process: Process, truth: list[Solution]) -> list[Solution | None]:
+    """Return the optimum under the disturbances and parameters of each state, if there is one."""
+    known: dict[Any, Solution | None] = {}
+    optima = []
+    for state in truth:
+        conditions = state.disturbances | state.parameters
+        key = tuple(conditions.values())
+        if key not in known:
+            known[key] = None
+            with suppress(SolveError):
+                known[key] = process.optimize(conditions)
+        optima.append(known[key])
+    return optima
 
 
 def losses(run: Any, truth: Process | None = None) -> pd.Series:
@@ -41,16 +57,11 @@ def losses(run: Any, truth: Process | None = None) -> pd.Series:
     if truth.objective is None:
         raise ModelError("The plant's model has no active Objective, so it has no optimum.")
 
-    best: dict[tuple[float, ...], Any] = {}
+    optima, sense = iter(true_optima(truth, [s for s in states if s])), int(truth.objective.sense)
     lost = []
     for state in states:
-        if state is None:
-            lost.append(float("nan"))
-            continue
-        conditions = state.disturbances | state.parameters
-        if (key := tuple(conditions.values())) not in best:
-            best[key] = truth.optimize(conditions).objective
-        lost.append(int(truth.objective.sense) * (state.objective - best[key]))
+        best: Any = state and next(optima)
+        lost.append(sense * (state.objective - best.objective) if state and best else float("nan"))
     return pd.Series(lost, pd.Index(cycles, name="cycle"), name="loss", dtype=float)
 
 

@@ -3,31 +3,15 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from pyomo_rto.errors import SolveError
+from pyomo_rto.loop.cost import true_optima
 from pyomo_rto.loop.loop import Loop
-from pyomo_rto.process import Process, Solution
+from pyomo_rto.process import Process
 
 METRICS = ("objective", "loss", "final_loss", "violating", "moves", "travel", "holds")
-
-
-def true_optima(process: Process, truth: list[Solution]) -> list[Solution | None]:
-    """Return the optimum under the disturbances and parameters of each state, if there is one."""
-    known: dict[Any, Solution | None] = {}
-    optima = []
-    for state in truth:
-        conditions = state.disturbances | state.parameters
-        key = tuple(conditions.values())
-        if key not in known:
-            known[key] = None
-            with suppress(SolveError):
-                known[key] = process.optimize(conditions)
-        optima.append(known[key])
-    return optima
 
 
 def score(loop: Loop) -> dict[str, float]:
