@@ -202,7 +202,8 @@ class Exciting(Protocol):
 class Gate(Protocol):
     """Decides whether a new optimum is worth having.
 
-    It may also have ``accepted(cycle)``, which is called when the optimum becomes the target.
+    It may also have ``accepted(cycle)``, which is called when the optimum becomes the target, and
+    ``displaced(cycle)``, which is called when new bounds push the target elsewhere.
     """
 
     def judge(self, cycle: Cycle) -> Verdict:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_rto.errors import DataError, ModelError
+from pyomo_rto.errors import DataError, ModelError, SolveError
 from pyomo_rto.loop.history import History
 from pyomo_rto.process import Process, Solution
 
