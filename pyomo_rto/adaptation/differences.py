@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -40,11 +41,18 @@ def nudged(cycle: Cycle, start: Mapping[str, float], name: str, size: float) -> 
     """Move one input by a share of its range: towards its middle, unless a limit is in the way."""
     low, high = cycle.bounds[name]
     step = size * cycle.process.scale(name) * (-1 if start[name] > (low + high) / 2 else 1)
-    tried = []
+    tried, optimizer = [], cycle.optimizer
+    if cycle.optimum is not None and cycle.optimum.violations:
+        # The model sees no way within the limits, and only a step beyond them can show it one.
+        point = {**start, name: min(max(start[name] + step, low), high)}
+        with suppress(SolveError):
+            beyond = optimizer.predict(point).violations
+            optimizer.back_off = optimizer.back_off | {k: -1.001 * x for k, x in beyond.items()}
+        return point
     for signed in (step, -step):
         point = {**start, name: min(max(start[name] + signed, low), high)}
         try:
-            kept = cycle.optimizer.nearest(point, cycle.bounds)
+            kept = optimizer.nearest(point, cycle.bounds)
         except SolveError:
             kept = None
         tried.append(point if kept is None else dict(kept.inputs))

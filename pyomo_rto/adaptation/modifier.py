@@ -225,6 +225,7 @@ class ModifierAdaptation:
         """Add the probe that the estimator needs, if any."""
         fit = self._fit
         if hasattr(self.gradients, "excite"):
+            self._usual_back_off = cycle.optimizer.back_off  # a probe may need an allowance
             return self.gradients.excite(cycle, setpoints)  # type: ignore[no-any-return]
         if all(part is None for part in (fit.covariance, fit.curvature, fit.spread, fit.error)):
             return setpoints
