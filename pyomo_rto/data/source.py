@@ -37,6 +37,9 @@ _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or .csv",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"%PDF": "a PDF; export the data as .csv or .xlsx",
+    b'{"': "JSON; export the data as .csv or .xlsx",
+    b"[{": "JSON; export the data as .csv or .xlsx",
+    b"<?xml": "XML; export the data as .csv or .xlsx",
     b"PAR1": "a Parquet file; read it with pandas.read_parquet",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
@@ -67,7 +70,7 @@ class Source:
             raise notes.error("the file is empty", 1)
         for mark, kind in _OTHER_KINDS.items():
             if start.startswith(mark):
-                raise notes.error(f"this is not text but {kind}", 1)
+                raise notes.error(f"this is no table of text but {kind}", 1)
         if start.startswith(b"PK\x03\x04"):
             text = stack.enter_context(tempfile.SpooledTemporaryFile(_BLOCK))  # noqa: SIM115
             self.tabbed = _copy_sheet(file, text, sheet, notes)

@@ -203,13 +203,13 @@ class SteadyState:
         process, own = cycle.process, cycle.samples.drop(columns=list(cycle.bad), errors="ignore")
         recent = self._with_earlier(own.set_axis(samples.seconds(own.index)))
         since, mover = samples.last_move(process, recent)
-        self._mover = mover or self._mover
+        self._mover = mover or (self._mover if len(recent) > len(own) else "")
         recent = recent.iloc[since:]
         times = recent.index.to_numpy()
         self._remember(recent, len(own))
         if self.window is None:
             start = max(len(recent) - max(min(len(own), len(recent)) // 2, _WINDOW // 2), 0)
-            early = bool(self._mover) and len(recent) < LEAST
+            early = bool(self._mover) and len(recent) < max(LEAST, len(own) // 2)
         else:
             start = int(np.searchsorted(times, times[-1] - self.window))
             step = float(np.median(np.diff(times))) if times.size > 1 else 0.0

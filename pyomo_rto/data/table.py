@@ -250,9 +250,8 @@ class Table:
                 # Marked by size, until it is known whether the tag has numbers too.
                 numbers[i] = ON if STATES[word.lower()] else OFF
             elif word:
-                self._words[word[:40] if len(self._words) < 1000 else next(iter(self._words))] += (
-                    counts[i]
-                )
+                key = word[:40] if len(self._words) < 1000 else next(iter(self._words))
+                self._words[key] += int(counts[i])
         return np.asarray(numbers[part.codes])
 
     def to_numbers(self, texts: Iterable[str]) -> list[float]:

@@ -130,10 +130,12 @@ class Timeline:
             return times
         again = times <= np.maximum.accumulate(np.concatenate([[-np.inf], times[:-1]]))
         second = np.zeros(times.size, bool)
-        for hour in np.unique(times[again] // HOUR * HOUR).tolist():
+        hours = set(np.unique(times[again] // HOUR * HOUR).tolist())
+        for hour in sorted(hours):
             if self._may_repeat(hour):
                 rows = np.flatnonzero((times >= hour) & (times < hour + HOUR))
-                second[rows] = _second_pass(times[rows], values[:, rows], self._zone is not None)
+                alone = not hours & {hour - HOUR, hour + HOUR}
+                second[rows] = _second_pass(times[rows], values[:, rows], alone)
                 if self._zone is None and second[rows].any():
                     self._shift_from(hour, times)
         if self._zone is None:
@@ -207,15 +209,19 @@ def _combined(columns: list[Labels]) -> Labels:
     return Labels(codes, [f"{days[i]} {clocks.texts[j]}" * bool(days[i]) for i, j in both])
 
 
-def _second_pass(times: np.ndarray, values: np.ndarray, certain: bool) -> np.ndarray:
-    """Mark the rows of one hour that belong to its second pass."""
-    back = np.flatnonzero(np.diff(times) < 0)
-    if back.size:
-        second = np.arange(times.size) > back[0]
+def _second_pass(times: np.ndarray, values: np.ndarray, alone: bool) -> np.ndarray:
+    """Mark the rows of one hour that belong to its second pass, and are not just copies.
+
+    ``alone`` says that nothing repeats in the hours beside it, as it would where exports overlap.
+    """
+    steps = np.diff(times, prepend=-np.inf)
+    if (steps < 0).any():
+        second = np.cumsum(steps < 0) % 2 == 1
+        if alone and times[second][0] <= times[0]:
+            return np.asarray(second)
     else:  # hourly rows, or rows sorted by the local time
-        second = np.diff(times, prepend=-np.inf) == 0
+        second = steps == 0
         if 3 * second.sum() < times.size:
             second[:] = False
     copies = pd.DataFrame(np.column_stack([times, values.T])).duplicated().to_numpy()
-    overlap = copies[second].all() and not (certain and back.size)
-    return np.asarray(second & (not overlap))
+    return np.asarray(second & (not copies[second].all()))

@@ -190,6 +190,13 @@ def test_the_repeated_hour_loses_no_rows(step, form, caplog):
     assert set(naive.index.diff()[1:]) == {pd.Timedelta(step)} and "timezone" in caplog.text
 
 
+def test_a_constant_tag_keeps_the_repeated_hour_and_a_copy_does_not_make_one():
+    true = pd.date_range("2024-10-26 23:00", "2024-10-27 06:00", freq="10min", tz="Europe/Berlin")
+    assert len(read("time;A\n" + "".join(f"{t:%d.%m.%Y %H:%M};1\n" for t in true))) == len(true)
+    rows = "".join(f"{t:%d.%m.%Y %H:%M};{i}\n" for i, t in enumerate(true.tz_convert("UTC")))
+    assert read("time;A\n" + rows * 2).equals(read("time;A\n" + rows))
+
+
 def test_offsets_and_other_times():
     frame = read(
         "time,A\n2024-10-27T02:30:00+02:00,1\n2024-10-27 02:30:00 CET,2\n2024-10-27T02:30Z,3\n"

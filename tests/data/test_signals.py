@@ -135,6 +135,11 @@ def test_a_loop_waits_by_default_and_names_the_tag():
     assert history[2].estimates["k"] == approx(3, abs=0.005)
 
 
+def test_a_late_move_is_waited_out_even_before_the_plant_responds():
+    frame = response(1).iloc[15:75].assign(y=6.0)
+    assert replay(frame)[0].reason == "waiting for a steady state: 'u' has just moved"
+
+
 def test_the_wait_can_be_turned_off():
     learner = rto.TwoStep()
     learner.learns_from_transients = True
