@@ -190,7 +190,7 @@ def _gross_errors(quick: bool) -> list[Finding]:
             pinned.append(rto.reconcile(process, _readings(y)).gross_errors == [f"F{trial % 25}"])
     return [
         _rate("25 meters: false alarms of the global test", alarms, 0.05, 0.05),
-        _rate("25 meters: a sound meter accused", accused, 0.05, 0.05),
+        _rate("25 meters: a sound meter accused, which Sidak's limit bounds", accused, 0.0, 0.05),
         _rate("25 meters: a bias of 12 std pinned on its meter alone", pinned, 0.85, 1.0),
     ]
 

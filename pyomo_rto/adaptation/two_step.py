@@ -15,7 +15,7 @@ from pyomo_rto.errors import ModelError, fraction, listed
 from pyomo_rto.estimation.estimator import Estimator
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.statistics import Statistics
-from pyomo_rto.estimation.tracking import Tracker
+from pyomo_rto.estimation.tracking import Leaps, Tracker
 from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
@@ -71,7 +71,7 @@ class TwoStep:
         self.alpha = alpha
         self._biases: dict[str, float] = {}
         self._share = 1.0  # of one fit's variance, that passes the filter
-        self._tracker = Tracker(alpha or 0.0)
+        self._tracker, self._leaps = Tracker(alpha or 0.0), Leaps()
 
     def setup(self, optimizer: Optimization) -> None:
         """Build the fit, and put the biases on the loop's problem."""
@@ -108,7 +108,14 @@ class TwoStep:
         if self.alpha is None:
             fit = Fitter(estimator, [data], priors, steady=True)()
         else:
+            before = self._tracker.get_state()
             fit, faulty = self._tracker.fit(estimator, data, priors)
+            if doubted := self._leaps.doubt(fit):
+                self._tracker.set_state(before)
+                raise Hold(
+                    f"the readings would make {listed(map(repr, doubted))} leap, and no other "
+                    "meter supports that: waiting for the next reading to confirm"
+                )
         found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
         self.parameters = {k: x + self.filter * (found[k] - x) for k, x in last.items()}
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
@@ -186,6 +193,7 @@ class TwoStep:
             "parameters": dict(self.parameters),
             "biases": dict(self._biases),
             "share": self._share,
+            "leaps": self._leaps.get_state(),
             "meters": self._tracker.get_state(),
         }
 
@@ -193,6 +201,7 @@ class TwoStep:
         """Take up a state that ``get_state`` returned."""
         self.parameters, self._biases = dict(state["parameters"]), dict(state["biases"])
         self._share = state.get("share", 1.0)
+        self._leaps.set_state(state.get("leaps") or Leaps().get_state())
         self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
 
     def __repr__(self) -> str:

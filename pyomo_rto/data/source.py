@@ -26,7 +26,7 @@ MAX_LINE = 4 * 10**6
 MAX_COLUMNS = 20_000
 MAX_VALUES = 500 * 10**6
 
-_BLOCK = 2**23
+_BLOCK = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -61,13 +61,13 @@ class Table:
         lines, before, cells = [], 0, 0
         for block in source.blocks():
             skip = max(dialect.start - 1 - before, 0)
-            kept, places = self._sift(block[skip:], before + skip + 1)
+            raw, places = self._sift(block[skip:], before + skip + 1)
             before += len(block)
-            cells += len(kept) * len(numbers)
+            cells += len(places) * len(numbers)
             if cells > MAX_VALUES:
                 raise notes.error(f"the file is over the limit of {MAX_VALUES:,} values", before)
-            if kept:
-                self._parse(kept, places)
+            if places:
+                self._parse(raw, places)
                 lines.append(np.array(places))
         if not lines:
             notes.close(0)
@@ -111,7 +111,7 @@ class Table:
         )
         return marks.pop()
 
-    def _sift(self, lines: list[str], first: int) -> tuple[list[str], list[int]]:
+    def _sift(self, lines: list[str], first: int) -> tuple[bytes, list[int]]:
         """Return the whole rows, ready for the parser, and their lines. Most need only a count."""
         dialect = self._dialect
         separator, marks = dialect.separator, len(dialect.names) - 1
@@ -119,8 +119,8 @@ class Table:
         heads = (row[0] for row in dialect.repeats if row[0])
         odd = (*(q + x for x in heads for q in ("", '"')), "#", separator or "#", *_BOOKKEEPING)
         cut = len(lines) - 1 if self._source.unfinished else -1
-        if quick and cut < 0 and _all_plain(lines, separator, marks, odd):
-            return lines, list(range(first, first + len(lines)))
+        if quick and cut < 0 and _all_plain(raw := _encoded(lines), lines, separator, marks, odd):
+            return raw, list(range(first, first + len(lines)))
         kept: list[str] = []
         places, resume = [], 0
         for i, line in enumerate(lines):
@@ -144,7 +144,7 @@ class Table:
                 line = self._written((fields + [""] * marks)[: marks + 1])
             kept.append(line)
             places.append(first + i)
-        return kept, places
+        return _encoded(kept), places
 
     @property
     def _delimiter(self) -> str:
@@ -205,9 +205,9 @@ class Table:
             return True
         return False
 
-    def _parse(self, lines: list[str], places: list[int]) -> None:
+    def _parse(self, raw: bytes, places: list[int]) -> None:
         frame = pd.read_csv(
-            io.BytesIO(("\n".join(lines) + "\n").encode("utf-8", "replace")),
+            io.BytesIO(raw),
             sep=self._delimiter,
             header=None,
             names=range(len(self._dialect.names)),
@@ -220,12 +220,14 @@ class Table:
             skip_blank_lines=False,
             low_memory=False,
         )
-        if len(frame) != len(lines):
+        if len(frame) != len(places):
             raise self._notes.error("the quotes from here on do not pair up", places[0])
         for j, parts in self._labels.items():
             parts.append(pd.factorize(frame[j].to_numpy(object, na_value="")))
         plain = [j for j, kind in frame.dtypes.items() if j in self._numbers and kind.kind in "fiu"]
-        numbers = dict(zip(plain, frame[plain].to_numpy(float).T, strict=True))
+        numbers = dict(
+            zip(plain, np.ascontiguousarray(frame[plain].to_numpy(float).T), strict=True)
+        )
         for j, parts in self._numbers.items():
             if j in numbers:
                 parts.append(numbers[j].copy())
@@ -275,14 +277,18 @@ ON, OFF = 1.25e308, -1.25e308
 """Stand for words such as "On" and "False" in a column of numbers."""
 
 
-def _all_plain(lines: list[str], separator: str, marks: int, odd: tuple[str, ...]) -> bool:
+def _encoded(lines: list[str]) -> bytes:
+    return "\n".join([*lines, ""]).encode("utf-8", "replace")
+
+
+def _all_plain(
+    raw: bytes, lines: list[str], separator: str, marks: int, odd: tuple[str, ...]
+) -> bool:
     """Whether no line of a block needs a closer look."""
-    raw = "\n".join([*lines, ""]).encode("utf-8", "replace")
     if b'"' in raw or b"\0" in raw or any(map(str.startswith, lines, repeat(odd))):
         return False
-    codes = np.frombuffer(raw, np.uint8)
-    before = np.searchsorted(np.flatnonzero(codes == ord(separator)), np.flatnonzero(codes == 10))
-    return bool((np.diff(before, prepend=0) == marks).all())
+    others = bytes(set(range(256)) - {ord(separator), 10})
+    return raw.translate(None, others) == (separator * marks + "\n").encode() * len(lines)
 
 
 def _quotes_are_plain(line: str, separator: str) -> bool:

@@ -9,9 +9,10 @@ from typing import Any
 
 from pyomo_rto.estimation.estimator import DataSet, Estimator, Pairs
 from pyomo_rto.estimation.faults import Diagnosis, diagnose, p_value
-from pyomo_rto.estimation.fitting import Fitter
+from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 
+_LEAP, _LEAP_SHARE = 50.0, 0.6  # in standard deviations, and as a share of the estimate
 _STILL = 0.02  # of an input's range or a disturbance's size
 
 
@@ -115,6 +116,43 @@ class Tracker:
         self.failed = list(state.get("failed", ()))
         self._mode = dict(state.get("mode", {}))
         self._wrong, self._faulty = state["wrong"], list(state["faulty"])
+
+
+class Leaps:
+    """Doubts a huge change of an estimate that no other meter supports, until it comes again."""
+
+    def __init__(self) -> None:
+        self._accepted: dict[str, float] = {}
+        self._doubted: dict[str, float] = {}
+
+    def doubt(self, fit: Statistics) -> list[str]:
+        """Return the parameters in doubt. If there are none, the fit is accepted."""
+        estimator, last, doubted = fit.estimator, self._accepted, self._doubted
+        std = dict(zip(estimator.free, (fit.covariance.diagonal() ** 0.5).tolist(), strict=True))
+        found = {k: fit.value(k) for k in estimator.process.parameters if std[k] < math.inf}
+        self._doubted = {}
+        if fit.dof < 1 or fit.chi2 > _LEAP**2:
+            bound = on_bounds(fit)
+            for name in (name for name in found if name in last):
+                x, leap = found[name], abs(found[name] - last[name])
+                huge = leap > _LEAP_SHARE * abs(last[name]) or name in bound
+                again = name in doubted and abs(x - doubted[name]) < leap
+                if leap > _LEAP * std[name] and huge and not again:
+                    self._doubted[name] = x
+        names = list(self._doubted)
+        if names:
+            self._doubted = found
+        else:
+            self._accepted = last | found
+        return names
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the last estimates that were accepted, and those in doubt."""
+        return {"accepted": dict(self._accepted), "doubted": dict(self._doubted)}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._accepted, self._doubted = dict(state["accepted"]), dict(state["doubted"])
 
 
 def _suspects(found: Diagnosis) -> list[str]:

@@ -99,6 +99,21 @@ def test_of_two_meters_that_part_neither_is_believed():
     assert frame["gross_errors"].tolist() == [""] * 3 + ["y[0], y[1]"] * 3 + [""]
 
 
+@pytest.mark.parametrize(
+    ("error", "cycles", "k"), [(-10, [3], 2), (-9999, [3], 2), (20, [3, 4], 6)]
+)
+def test_a_leap_that_nothing_supports_has_to_come_twice(error, cycles, k):
+    plant = Faulty(rto.SimulatedPlant(heater(meters=1), noise=0), "y", error, cycles)
+    history = rto.Loop(heater(meters=1), plant).run(5)
+    assert history[3].status == "held" and "to confirm" in history[3].reason
+    assert history[4].estimates["k"] == approx(k)
+
+
+def test_an_ordinary_step_is_followed_at_once():
+    plant = rto.SimulatedPlant(heater(meters=1), noise=0, schedule={3: {"k": 1.4}})
+    assert rto.Loop(heater(meters=1), plant).run(4)[3].estimates["k"] == approx(1.4)
+
+
 def test_a_real_change_against_a_tight_prior_is_followed():
     plant = rto.SimulatedPlant(heater(), noise=0, schedule={3: {"k": 2.5}})
     frame = rto.Loop(heater(std=0.005), plant).run(12).to_frame()
