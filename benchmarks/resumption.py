@@ -35,6 +35,7 @@ def measure(folder: Path, quick: bool) -> list[Finding]:
         "modifiers, gated": (steady, lambda: gated(modifiers(), rto.ProfitTest())),
         "finite differences": (steady, lambda: estimating(adaptation.FiniteDifferences())),
         "Broyden": (steady, lambda: estimating(adaptation.BroydenGradients())),
+        "dual": (steady, lambda: estimating(adaptation.DualGradients())),
         "ISOPE": (steady, lambda: {"adaptation": adaptation.ISOPE()}),
         "nested modifiers": (steady, lambda: {"adaptation": adaptation.NestedModifierAdaptation()}),
         "RELS": (dynamic, lambda: estimating(adaptation.RELS())),
