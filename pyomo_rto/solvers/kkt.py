@@ -173,8 +173,7 @@ class KKT:
     def _whole(self, jacobian: sparse.csc_array, hessian: sparse.coo_array) -> Factors:
         blocks = [[hessian, jacobian.T], [jacobian, None]] if self._m else [[hessian]]
         matrix = sparse.csc_array(sparse.bmat(blocks))
-        if csgraph.structural_rank(_indexed_for_graphs(matrix.T)) < self._size:
-            raise RuntimeError("singular")
+        require_matching(matrix.T)
         factors = splu(matrix)
         convex = bool(((self._hi == self._hj) & (hessian.data >= 0) | (hessian.data == 0)).all())
         return Factors(factors.solve, convex or _curves_upwards(jacobian, hessian))
@@ -190,6 +189,12 @@ def _without_freedom(square: Any, hessian: sparse.csc_array, b: np.ndarray) -> n
     n = hessian.shape[0]
     step = square.solve(b[n:])
     return np.concatenate([step, square.solve(b[:n] - hessian @ step, "T")])
+
+
+def require_matching(matrix: sparse.sparray) -> None:
+    """Raise for a square matrix whose very pattern is singular, on which SuperLU misbehaves."""
+    if csgraph.structural_rank(_indexed_for_graphs(matrix)) < matrix.shape[0]:
+        raise RuntimeError("singular")
 
 
 def _choose_basis(jacobian: sparse.csc_array) -> np.ndarray:
@@ -219,7 +224,9 @@ def _choose_basis(jacobian: sparse.csc_array) -> np.ndarray:
     probes[:n] = np.random.default_rng(0).standard_normal((n, n - m))
     null = factors.solve(probes)[:n]
     others = qr(null.T, mode="r", pivoting=True)[1][: n - m]
-    return np.concatenate([np.setdiff1d(np.arange(n), others), others])
+    basic = np.setdiff1d(np.arange(n), others)
+    require_matching(rows[:, basic])
+    return np.concatenate([basic, others])
 
 
 def _curves_upwards(jacobian: sparse.csc_array, hessian: sparse.coo_array) -> bool:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from pyomo_rto.errors import ModelError, SolveError
 from pyomo_rto.solvers.compiled import Solved
 from pyomo_rto.solvers.evaluate import Evaluator
-from pyomo_rto.solvers.kkt import KKT, Factors
+from pyomo_rto.solvers.kkt import KKT, Factors, require_matching
 
 
 class Sensitivity:
@@ -77,6 +77,7 @@ class Sensitivity:
         tangents[chosen, np.arange(chosen.size)] = 1.0
         if states.size:
             try:
+                require_matching(equations[:, states])
                 tangents[states] = -splu(equations[:, states]).solve(equations[:, chosen].toarray())
             except RuntimeError:
                 raise SolveError("These variables do not determine the others here.") from None
