@@ -65,6 +65,7 @@ def _tracking(result: Result, quick: bool) -> None:
     from matplotlib import pyplot
 
     runs, cycles = (1, 40) if quick else (10, 100)
+    step = cycles // 2 - 1
     figure, panels = pyplot.subplots(
         3, sharex=True, sharey=True, figsize=(6, 9), layout="constrained"
     )
@@ -73,12 +74,15 @@ def _tracking(result: Result, quick: bool) -> None:
     for axes, (level, (fewest, most)) in zip(panels, _MOVES.items(), strict=True):
         moves, totals = np.zeros(runs), np.zeros(runs)
         for seed in range(runs):
-            plant = noisy_reactor.plant(seed=seed, schedule={cycles // 2 - 1: _STEPPED})
+            plant = noisy_reactor.plant(seed=seed, schedule={step: _STEPPED})
             fit, gate = noisy_reactor.KnownFeed(), rto.OverlapTest(level)
             history = rto.Loop(process, plant, adaptation=fit, analysis=gate).run(cycles)
             plant.read()
             moves[seed] = sum(record.report.get("gate.accepted") == 1 for record in history)
-            totals[seed] = plant.to_frame()["objective"].iloc[1:].sum()
+            # A setpoint shows in the next reading, but counts on the plant that it was sent to.
+            profits = plant.to_frame()["objective"]
+            last = process.simulate(plant.truth[step].inputs).objective
+            totals[seed] = profits.drop([0, step]).sum() + last
             if seed == 0:
                 sent = [list(record.setpoints.values()) for record in history if record.setpoints]
                 axes.plot(*np.transpose(sent), "D", fillstyle="none", label="setpoint sent")
