@@ -1,0 +1,172 @@
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from pyomo import dae
+from pytest import approx
+
+import pyomo_rto as rto
+from pyomo_rto.benchmarks.transient import convergence_time, final_miss, profits
+from pyomo_rto.models import williams_otto
+
+TRUE_SLOPES = {"a": 2.0, "b": -1.0}
+
+
+def tags(m):
+    sensor = rto.Measurement(m.y, std=0.005)
+    return {
+        "inputs": {"a": m.a, "b": m.b},
+        "measurements": {"y": sensor},
+        "disturbances": {"d": m.d},
+    }
+
+
+def shell():
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(bounds=(0, 1), initialize=0.3), pyo.Var(bounds=(0, 1), initialize=0.6)
+    m.d, m.gain = (pyo.Param(initialize=x, mutable=True) for x in (1.0, 3.0))
+    return m
+
+
+def model():
+    """With the plant's gains of 3 and 1, the optimum is (0.75, 0.25)."""
+    m = shell()
+    m.y = pyo.Var(initialize=1)
+    m.balance = pyo.Constraint(expr=m.y == m.a + 2 * m.b + m.d)
+    m.profit = pyo.Objective(expr=m.y - 2 * m.a**2 - 2 * m.b**2, sense=pyo.maximize)
+    return rto.Process(m, **tags(m))
+
+
+def plant(dead_time=None, **options):
+    m = shell()
+    m.t = dae.ContinuousSet(bounds=(0, 1))
+    m.y = pyo.Var(m.t, initialize=1)
+    m.dy = dae.DerivativeVar(m.y)
+    m.ode = pyo.Constraint(
+        m.t, rule=lambda m, t: 110 * m.dy[t] + m.y[t] == m.gain * m.a + m.b + 1.5 * m.d
+    )
+    truth = rto.DynamicProcess(
+        m, time=m.t, parameters={"gain": m.gain}, dead_time=dead_time, **tags(m)
+    )
+    return rto.DynamicPlant(truth, **{"period": 100, **options})
+
+
+class Faulty:
+    def __init__(self, plant, spoil=lambda frame, n: frame, follow=lambda setpoints: setpoints):
+        self.plant, self.spoil, self.follow = plant, spoil, follow
+
+    def read(self):
+        frame = self.plant.read()
+        return self.spoil(frame, round(self.plant.time / self.plant.period))
+
+    def write(self, setpoints):
+        self.plant.write(self.follow(setpoints))
+
+
+def run(plant, cycles=30, settling_time=600):
+    stage = rto.ModifierAdaptation(gradients=rto.TransientGradients(settling_time=settling_time))
+    loop = rto.Loop(model(), plant, adaptation=stage)
+    assert not [r.reason for r in loop.run(cycles) if "failed" in r.reason]
+    return loop, stage
+
+
+@pytest.mark.parametrize(
+    ("method", "median"),
+    [("TransientGradients", 9000), ("TransientGradients, dynamic model", 6000)],
+)
+def test_every_start_reaches_the_reactors_optimum_in_time(method, median):
+    times = [convergence_time(*profits(method, s, share=0.4)) for s in williams_otto.STARTS]
+    assert np.isfinite(times).all() and np.median(times) <= median
+
+
+@pytest.mark.parametrize("name", ["constrained reactor", "chemostat", "reactor train"])
+def test_other_plants_end_near_their_optimum_and_limits(name):
+    assert final_miss(name, 0) <= 3
+
+
+@pytest.mark.parametrize("settling_time", [600, timedelta(minutes=20)])
+def test_the_steady_slopes_are_found_even_with_a_wrong_settling_time(settling_time):
+    assert run(plant(), 30, settling_time)[1].slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
+
+
+def test_dead_time_is_learnt():
+    _, stage = run(plant({"a": 120, "b": 120}), settling_time=720)
+    assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
+    assert stage.gradients.dead_times["y"]["a"] == approx(120, abs=15)
+
+
+def test_a_moving_disturbance_is_not_taken_for_a_slope():
+    _, stage = run(plant(schedule=lambda t: {"d": 1 + 0.2 * np.sin(t / 170)}))
+    assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.15)
+
+
+def test_short_cycles_wait_for_some_response():
+    loop, stage = run(plant(period=10, sample_time=5), 200)
+    assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.15)
+    assert sum(record.status == "moved" for record in loop.history) <= 41
+
+
+def test_order_repeats_and_time_stamps_change_nothing():
+    seen = []
+
+    def jumble(frame, n):
+        seen.append(frame)
+        both = pd.concat([*seen[-2:], frame]).sample(frac=1, random_state=n)
+        return both.set_axis(
+            pd.Timestamp("2024-03-31", tz="CET") + pd.to_timedelta(both.index, "s")
+        )
+
+    clean, jumbled = run(plant(), 10)[1], run(Faulty(plant(), jumble), 10)[1]
+    assert jumbled.slopes["y"] == approx(clean.slopes["y"], abs=1e-3)
+
+
+def spike(frame, n):
+    frame.iloc[5, frame.columns.get_loc("y")] += 3 * (n % 4 == 0)
+    return frame
+
+
+def clock_set_back(frame, n):
+    return frame.set_axis(frame.index - 3600 * (n > 4))
+
+
+@pytest.mark.parametrize("spoil", [spike, clock_set_back])
+def test_bad_samples_do_not_corrupt_the_slopes(spoil):
+    assert run(Faulty(plant(), spoil))[1].slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
+
+
+def test_nor_does_a_gap_of_hours_in_which_the_operator_moves_the_plant():
+    true = plant()
+    loop, stage = run(true, 20)
+    for n in range(100):
+        true.write({"a": 0.2, "b": 0.9} if n < 99 else {"a": 0.6, "b": 0.4})
+        true.read()
+    for _ in range(6):
+        loop.step()
+        assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.15)
+
+
+def test_a_frozen_sensor_is_left_out_and_named():
+    def freeze(frame, n):
+        if n == 4:
+            freeze.value = frame["y"].iloc[-1]
+        return frame.assign(y=freeze.value) if 4 < n < 14 else frame
+
+    loop, stage = run(Faulty(plant(), freeze), 35)
+    assert loop.history[12].status == "held" and "'y'" in loop.history[12].reason
+    assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
+
+
+def test_a_saturated_input_is_named_and_the_other_still_optimised():
+    true = plant()
+    loop, stage = run(Faulty(true, follow=lambda u: {**u, "a": min(u["a"], 0.5)}))
+    assert any("'a' does not follow its setpoint above 0.5" in r.reason for r in loop.history)
+    assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.15)
+    assert true.values["b"] == approx(0.25, abs=0.04)
+
+
+@pytest.mark.parametrize("settling_time", [0, -1, float("nan"), "1 h", True])
+def test_a_wrong_settling_time_is_refused(settling_time):
+    with pytest.raises(rto.ModelError, match="settling_time must be a number of seconds"):
+        rto.TransientGradients(settling_time=settling_time)
