@@ -50,14 +50,8 @@ class Corrections:
         self.inputs, self.outputs = list(process.inputs), correctable(process)
         tags = {name: process.tags[name] for name in self.outputs}
         equations = {y: [*map(optimizer.find, t.equations)] for y, t in tags.items() if t.equations}
-        shut = [  # a flow that a term shuts is at zero, whatever its sensor's bias
-            optimizer.block.limit[side.name]
-            for side in optimizer.sides
-            for var in [
-                side.source.is_variable_type() and process.model.find_component(side.source)
-            ]
-            if process.modes and side.keeps_sign and process.by_mode.can_be_shut(var)
-        ]
+        # A flow that is shut is at zero, whatever its sensor's bias.
+        shut = [optimizer.block.limit[name] for name in optimizer.floors]
         optimizer.block.modifiers = block = Modifiers(
             inputs={name: optimizer.components[name] for name in self.inputs},
             outputs={name: optimizer.block.measured[name] for name in self.outputs},

@@ -12,6 +12,7 @@ from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.modes import Mode, Modes
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.search import Search
+from pyomo_rto.process.standstill import Floors
 from pyomo_rto.process.term_check import TermCheck
 
 if TYPE_CHECKING:
@@ -31,6 +32,30 @@ class ModeChoice(Problem):
         self._known: dict[tuple[float, ...], Mode] = {}
         self._displaced: list[tuple[Any, Any]] = []
         self._fresh: set[tuple[float, ...]] = set()
+
+    @cached_property
+    def floors(self) -> list[str]:
+        """The limits that only say that a flow is not negative, and that it is on when shut."""
+        process = self.process
+        if not process.modes:
+            return []
+        ranges = {}
+        for name, tag in process.inputs.items():
+            low, high = map(tag.to_model, self.bounds(name))
+            ranges[id(tag.component)] = low, high
+        drifting = (tag.component for tag in (process.disturbances | process.parameters).values())
+        implied = Floors(process.by_mode.every, ranges, drifting)
+        found = {s.name: process.model.find_component(s.source) for s in self.sides if s.keeps_sign}
+        return [n for n, v in found.items() if process.by_mode.can_be_shut(v) or implied.is_zero(v)]
+
+    @property
+    def back_off(self) -> dict[str, float]:
+        """The margin from each limit. The ``floors`` get none, or no flow could be shut."""
+        return self._back_off
+
+    @back_off.setter
+    def back_off(self, margins: dict[str, float]) -> None:
+        self._back_off = {n: min(x, 0.0) if n in self.floors else x for n, x in margins.items()}
 
     def require_disjunctions(self, argument: str, names: Iterable[str]) -> None:
         """Raise unless an option names disjunctions of this problem."""

@@ -11,6 +11,7 @@ from pyomo.core import Constraint, Objective
 from pyomo_rto.errors import ModelError
 from pyomo_rto.process.expressions import leaves, variables
 from pyomo_rto.process.modes import Mode, Modes, Term, selected
+from pyomo_rto.process.standstill import hidden
 from pyomo_rto.process.structure import Structure
 from pyomo_rto.process.tags import Tag
 
@@ -48,6 +49,7 @@ class ModeStructure:
         self._variables: dict[int, list[Any]] = {}
         self._termed = [v for t in modes.terms.values() for r in t.rows for v in variables(r.expr)]
         self._structures: dict[frozenset[str], Structure] = {}
+        self._hidden: dict[frozenset[str], set[int]] = {}
         self._largest = {
             name: max(terms, key=self._size) for name, terms in modes.disjunctions.items() if terms
         }
@@ -214,5 +216,14 @@ class ModeStructure:
         return users
 
     def is_idle(self, leaf: Any, mode: Mapping[str, str]) -> bool:
-        """Whether only terms that a mode does not select use a Var or a Param."""
-        return self._users.get(id(leaf), {None}).isdisjoint([None, *selected(mode)])
+        """Whether a leaf stands only in terms outside a mode, or beside flows that it shuts."""
+        if self._users.get(id(leaf), {None}).isdisjoint([None, *selected(mode)]):
+            return True
+        key = frozenset(selected(mode))
+        if key not in self._hidden:
+            if len(self._hidden) >= _KEPT:
+                self._hidden.clear()
+            rows = [row for term in self.modes.chosen(mode) for row in term.rows]
+            rows += self.model.component_data_objects(Constraint, active=True)
+            self._hidden[key] = hidden(rows)
+        return id(leaf) in self._hidden[key]

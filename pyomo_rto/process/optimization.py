@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
 
 
+_SHUT = 1e-7  # of an input's range
 _VIOLATION = 1e4  # the weight of a scaled violation, beside 1 for the scaled profit or distance
 
 
@@ -341,6 +342,13 @@ class Optimization(ModeChoice):
         for name, (lower, upper) in bounds.items():
             number = solution.inputs[name]
             number = float(round(number)) if self.process.inputs[name].discrete else number
+            if (
+                remember
+                and self.modes
+                and lower == 0
+                and number <= _SHUT * self.process.scale(name)
+            ):
+                number = 0.0  # from a trickle, a fit would draw conclusions
             solution.inputs[name] = min(max(number, lower), upper)
         if remember and self.modes:
             self.remember(solution.inputs, solution.mode)

@@ -118,6 +118,9 @@ class Process:
         declare(model, roles, lambda component: component)  # makes any member that Pyomo defers
         memo: dict[Any, Any] = {}
         self.model = model.clone(memo)
+        for param in self.model.component_objects(Param, descend_into=EVERYWHERE):
+            if param.mutable and not param.is_indexed():
+                param(exception=False)  # a scalar takes on its default only when it is first read
 
         def move(component: Any) -> Any:
             return copy.deepcopy(component, memo)
@@ -325,7 +328,7 @@ class Process:
             self.pinned = outer
 
     def idle(self, mode: Mapping[str, str]) -> set[str]:
-        """Return the parameters that only terms outside a mode use, and no sensor."""
+        """Return the parameters that have no effect in a mode, and that no sensor reads."""
         if not self.modes:
             return set()
         sensed = {id(leaf) for tag in self.measurements.values() for leaf in leaves(tag.component)}
