@@ -218,6 +218,7 @@ class CollocationData(BlockData):
 
         drifting = [p.row for p in s.path if p.drifts]
         switching = [p.row for p in s.path if p.drifts and p.jumps]
+        opening = [p.row for p in s.path if p.drifts and p.opens and not p.jumps]
         for k, count in enumerate(mesh.elements, 1):
             start, end = self._edges[k - 1], self._edges[k]
             length = s.span * (self._ends[k] - self._ends[k - 1]) / count
@@ -225,6 +226,7 @@ class CollocationData(BlockData):
                 write = self._writer(k, start, length, "start")
                 equate([] if s.states_suffice else d.equations, write, "point", start)
                 equate(d.conditions, write, "start", start)
+                limit(opening, write, "point", start, k)
             if switching and (k > 1 or s.before):
                 write = self._writer(k, start, length, "switch")
                 equate([] if s.states_suffice else d.equations, write, "switch", start)

@@ -78,6 +78,7 @@ class BatchLoop:
             if site.sign and site.kind != "step":
                 self._limits.setdefault(site.name, []).append(i)
         self._cautious = np.array([bool(site.sign) for site in sites], bool)
+        self._sizes = process._follower.sizes.tags
         self._batch: Progress | None = None
         self._logs = True
 
@@ -149,7 +150,8 @@ class BatchLoop:
             When the readings were taken, in the batch's time: one number, or some by tag. One
             that is off by more than a twentieth of the interval is skipped.
         applied
-            The inputs that the plant really had on the interval, where they differ.
+            The inputs that the plant really had on the interval, where they differ. One that is
+            outside its bounds by more than its range is skipped.
         """
         batch = self._batch
         if batch is None or batch.steps[-1].finished:
@@ -160,6 +162,11 @@ class BatchLoop:
         good = on_time(tags, readings, sampled, batch.times[k - 1 : k + 1], notes)
         for name, number in as_applied(self.process.inputs, applied, notes).items():
             place = decisions.places(k)[name]
+            lower, upper = decisions.lower[place], decisions.upper[place]
+            room = upper - lower if 0 < upper - lower < np.inf else self._sizes[name]
+            if not lower - room <= number <= upper + room:
+                notes.append(f"'{name}' reads {number:g}, which is far outside its bounds")
+                continue
             batch.stale |= bool(batch.recipe[place] != number)
             batch.recipe[place] = number
         try:

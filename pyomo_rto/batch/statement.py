@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pyomo.core import Objective, Reference, value
+from pyomo.core import Objective, Reference, is_constant, value
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
+from pyomo_rto.batch.bounds import require_no_rate, require_steady_bounds
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
 from pyomo_rto.process.tags import Tag, declare
@@ -22,6 +23,7 @@ FINAL_TIME = "final_time"
 
 _OBJECTIVE = ""  # which no tag can be called
 _TRACE = 1e-6
+_SIDES = (("lower", -1), ("upper", 1))
 
 
 class PathLimit(NamedTuple):
@@ -31,11 +33,14 @@ class PathLimit(NamedTuple):
     ----------
     drifts, jumps
         Whether it changes within an interval, and whether it does when the inputs switch.
+    opens
+        Whether a decision moves it at the very start, as an initial charge does.
     """
 
     row: Row
     drifts: bool
     jumps: bool
+    opens: bool
 
 
 class Statement:
@@ -98,9 +103,13 @@ class Statement:
                 self.bounds[FINAL_TIME][1],
             )
         self.values = {name: self._start(tag) for name, tag in given.items()}
+        for name in self.profiles:
+            if tags[name].component.is_variable_type():
+                require_no_rate(d.template, name, tags[name].component)
+                require_steady_bounds(d.template, tags[name].component, free_ends=False)
         self._check_freedom()
-        self._read_limits()
         self.before = self._inputs_before(line)
+        self._read_limits()
 
     def _inputs_before(self, line: Timeline) -> dict[str, float]:
         d, t = self.dynamics, self.template
@@ -162,15 +171,27 @@ class Statement:
         for name, var in t.sources.items():
             if name not in t.starts:
                 rows += self._bounds_of(name, var)
+        for name in d.states:
+            if name in t.derivatives:
+                rows += self._rate_bounds(name, t.derivatives[name])
+        for name in [*self.inputs, *([FINAL_TIME] if self.free_time else [])]:
+            rows += self._moving_bounds(name)
         solved = [t.rate[n] for n in d.states] + [t.unknown[n] for n in d.algebraic]
         moving = [t.time, *(t.unknown[n] for n in d.states if n not in d.still)]
         drifting = moved_by(d.equations, solved, moving)
         jumping = moved_by(d.equations, solved, [self.symbols[name] for name in self.profiles])
+        early = [*self.scalars, *(name for name in self.profiles if name not in self.before)]
+        opening = moved_by(
+            d.equations + d.conditions,
+            solved + [t.unknown[name] for name in d.states],
+            [self.symbols[name] for name in early],
+        )
         self.path: list[PathLimit] = []
         for row in rows:
             used = ids_in(row.expression)
             if used & (drifting | jumping):
-                self.path.append(PathLimit(row, bool(used & drifting), bool(used & jumping)))
+                kinds = (bool(used & moved) for moved in (drifting, jumping, opening))
+                self.path.append(PathLimit(row, *kinds))
             else:
                 self.end.append(row)
         shown = [self.objective, *self.measured.values()]
@@ -178,16 +199,49 @@ class Statement:
         rates = {id(t.rate[name]) for name in d.states}
         self.states_suffice = not d.algebraic and not any(ids_in(e) & rates for e in shown)
 
+    def _is_set_later(self, bound: Any) -> bool:
+        """Whether a bound depends on a tag, so that its present value will not do."""
+        if bound is None or is_constant(bound):
+            return False
+        return bool(ids_in(self.template.write(bound)) & set(map(id, self.symbols.values())))
+
+    def _moving_bounds(self, name: str) -> Iterator[Row]:
+        """Turn the bounds of an input that depend on other tags into limits."""
+        tag = self.tags[name]
+        var = tag.component
+        stated = (var._lb, var._ub) if var.is_variable_type() else (None, None)
+        moving = [self._is_set_later(bound) for bound in stated]
+        if not any(moving):
+            return
+        sides = zip(moving, var.domain.bounds(), var.bounds, strict=True)
+        lower, upper = tag.limits(*(domain if moves else now for moves, domain, now in sides))
+        self.bounds[name] = (max(lower, 0) if name == FINAL_TIME else lower, upper)
+        for (side, sign), bound, moves in zip(_SIDES, stated, moving, strict=True):
+            if moves:
+                excess = sign * (self.symbols[name] - self.template.write(bound))
+                yield Row(f"{name}.{side}", excess, sign)
+
+    def _rate_bounds(self, name: str, rate: Any) -> Iterator[Row]:
+        """Yield the bounds of a state's derivative, as path limits."""
+        t = self.template
+        require_steady_bounds(t, rate, free_ends=False)
+        for (side, sign), bound in zip(_SIDES, (rate.lower, rate.upper), strict=True):
+            if bound is not None and math.isfinite(value(bound)):
+                label = f"{t.line.locate(rate)[0]}.{side}"
+                yield Row(label, sign * (t.rate[name] - t.write(bound)), sign)
+
     def _bounds_of(self, name: str, var: Any) -> Iterator[Row]:
         """Yield the path limits among a Var's bounds, and file the others."""
         t = self.template
+        require_steady_bounds(t, var, free_ends=True)
         members = list(t.line.family(var).values())
         physical = []
-        for side, sign, floor in zip(("lower", "upper"), (-1, 1), var.domain.bounds(), strict=True):
+        for (side, sign), floor in zip(_SIDES, var.domain.bounds(), strict=True):
             stated = [member._lb if sign < 0 else member._ub for member in members]
             levels = [math.inf if bound is None else sign * value(bound) for bound in stated]
             loosest = levels.index(max(levels))
-            if sign < 0 and 0 <= -levels[loosest] <= _TRACE:
+            at_zero = sign < 0 and 0 <= -levels[loosest] <= _TRACE
+            if at_zero and not self._is_set_later(stated[loosest]):
                 floor = -levels[loosest]
             elif levels[loosest] < math.inf:
                 excess = sign * (t.unknown[name] - t.write(stated[loosest]))

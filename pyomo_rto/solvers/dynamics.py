@@ -71,16 +71,20 @@ class Dynamics:
         self._check(spare)
 
     def _members(self, component: Any) -> Iterator[tuple[Any, Any]]:
-        """Yield the active rows, and one stand-in for each rule that is skipped at the end."""
+        """Yield the active rows, and a stand-in for each that is left out at the end alone."""
         line = self.template.line
         yield from ((row, row.index()) for row in component.values() if row.active)
         place = line.place(component)
         if place is not None and not component.is_reference():
             for index in component.index_set():
-                if as_tuple(index)[place] == line.last and index not in component:
-                    start = line.index(component, index, line.first)
+                if as_tuple(index)[place] != line.last:
+                    continue
+                start = line.index(component, index, line.first)
+                if index not in component:
                     if start not in component or component[start].active:
                         yield None, index
+                elif not component[index].active and start in component and component[start].active:
+                    yield component[index], index
 
     def _read(self, component: Any, index: Any, data: Any) -> None:
         line = self.template.line
@@ -145,7 +149,7 @@ class Dynamics:
                 alike = not _skipped(final) and line.shape(_row(final).expr) == line.shape(
                     data.expr
                 )
-                if not alike and (_skipped(final) or not self._has_rate(data.expr)):
+                if data.active and not alike and (_skipped(final) or not self._has_rate(data.expr)):
                     self._point(data)
             elif data is not None and plain:
                 pieces = [(line.last, data.expr)]  # which the user may have edited since

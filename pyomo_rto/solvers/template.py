@@ -16,6 +16,8 @@ from pyomo.dae import DerivativeVar, Integral
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers.tracing import Clock, Timeline, Trace, as_tuple, trace, uses_clock
 
+_PROBES = 200  # times at which a rule for initial values is tried
+
 
 class _Rewriter(ExpressionReplacementVisitor):  # type: ignore[misc]
     def __init__(self, symbol: Callable[[Any], Any]) -> None:
@@ -46,6 +48,10 @@ class Template:
         The derivative of each unknown that stands for an Integral.
     starts : dict
         For each unknown that remembers another's initial value, the name of that other.
+    derivatives : dict
+        The model's derivative at the last point, by the name of the Var that it differentiates.
+    flat : set
+        The names of the given profiles whose derivative was used, and taken as zero.
     switches : set
         The times at which a rule changes from one branch to another.
     """
@@ -70,6 +76,48 @@ class Template:
             for state in rate.get_state_var().values()
         }
         self._given = {self.key(data): data for data in given}
+        self.flat: set[str] = set()
+        self.derivatives = {
+            self.line.locate(rate.get_state_var()[index])[0]: data
+            for rate in model.component_objects((DerivativeVar, Var))
+            if self.is_rate(rate) and len(rate.get_continuousset_list()) == 1
+            for index, data in rate.items()
+            if self.line.locate(data)[1] == self.line.last
+        }
+        for component in model.component_objects(Param):
+            if not component.mutable and self.line.place(component) is not None:
+                self._require_no_hidden_numbers(component)
+
+    def _require_no_hidden_numbers(self, component: Any) -> None:
+        """Check an immutable Param, which leaves only its numbers in an expression."""
+        line, numbers = self.line, component.extract_values_sparse()
+        for index, number in numbers.items():
+            if as_tuple(index)[line.place(component) or 0] == line.last:
+                alike = all(
+                    numbers.get(line.index(component, index, t)) == number for t in line.time
+                )
+                if alike and self._moves_unseen(component, index, number):
+                    raise _varies_between(component.name)
+
+    def _moves_unseen(self, component: Any, index: Any, number: Any) -> bool:
+        """Whether the rule that gave a member its value gives others between the points."""
+        line = self.line
+        rule = getattr(component, "_rule" if component.ctype is Param else "_rule_init", None)
+        if rule is None or rule.constant() or rule.contains_indices():
+            return False
+        if line.place(component) is None:
+            return False
+
+        def differs(when: float) -> bool:
+            try:
+                found = rule(component.parent_block(), line.index(component, index, when))
+                return not math.isclose(value(found), number, rel_tol=1e-9, abs_tol=1e-12)
+            except Exception:  # a user's rule may raise anything, as a table of the points does
+                return False
+
+        step = (line.last - line.first) / _PROBES
+        between = (line.first + (i + 0.5) * step for i in range(_PROBES))
+        return not any(map(differs, line.time)) and any(map(differs, between))
 
     def is_rate(self, component: Any) -> bool:
         """Whether a component is a derivative with respect to the time."""
@@ -143,6 +191,7 @@ class Template:
         state = component.get_state_var()[data.index()]
         if self.is_profile(state):
             self._profile(state, line.locate(state)[0])
+            self.flat.add(line.locate(state)[0])
             return 0.0
         self.declare(line.locate(state)[0], state)
         return self.rate[line.locate(state)[0]]
@@ -179,6 +228,9 @@ class Template:
             family = self.line.family(data).values()
             if len({value(twin, exception=False) for twin in family}) > 1:
                 raise _varies(name)
+            number = value(data, exception=False)
+            if self._moves_unseen(data.parent_component(), data.index(), number):
+                raise _varies_between(name)
         return self._constant(name, data)
 
     def _parameter(self, data: Any, name: str, when: float | None) -> Any:
@@ -194,6 +246,8 @@ class Template:
             index = self.line.index(component, data.index(), clock)
             return rule(component.parent_block(), *as_tuple(index))
 
+        if any(twin.value != value(call(t)) for t, twin in self.line.family(data).items()):
+            return self._profile(data, name)  # values that were set replace the default
         return self.joined(self.trace(call, name).pieces)
 
     def _body(self, data: Any, name: str, when: float | None, initial: bool) -> Any:
@@ -283,6 +337,13 @@ class Template:
             self.switches.add(end)
             result = Expr_if(self.time <= end, self.write(piece), result)
         return result
+
+
+def _varies_between(name: str) -> ModelError:
+    return ModelError(
+        f"'{name}' has one value at the model's time points, but its initialize= rule gives others "
+        "between them. Write it as an Expression with that rule."
+    )
 
 
 def _varies(name: str) -> ModelError:

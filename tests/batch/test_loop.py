@@ -192,3 +192,11 @@ def test_mistakes(tank):
     with pytest.raises(rto.DataError, match="no input 'v'"):
         loop.step({"x": 1}, applied={"v": 1})
     assert loop.step({"x": 1}).interval == 2
+
+
+def test_an_impossible_read_back_is_skipped(tank):
+    loop = rto.BatchLoop(tank)
+    first = loop.start()
+    step = loop.step({"x": 1.2}, applied={"u": -9999})
+    assert (step.status, loop.plan["u"].iloc[0]) == ("replanned", first.inputs["u"])
+    assert "'u' reads -9999" in step.reason
