@@ -15,7 +15,7 @@ def require_steady_bounds(template: Template, var: Any, *, free_ends: bool) -> N
     """Raise if a Var's bounds change with the time. With ``free_ends``, the ends may be tighter."""
     line, component = template.line, var.parent_component()
     name, rule = line.locate(var)[0], component._rule_bounds
-    found = {
+    found: dict[float, tuple[Any, ...]] = {
         when: tuple(None if bound is None else value(bound) for bound in (twin._lb, twin._ub))
         for when, twin in line.family(var).items()
     }
