@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 from dataclasses import asdict
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from pyomo_rto.cli import output
@@ -34,7 +33,7 @@ def register(commands: Any) -> None:
 def _bench(arguments: argparse.Namespace) -> None:
     from pyomo_rto.benchmarks import entries
 
-    known = entries()
+    known: dict[str, Any] = dict(entries())
     if arguments.list:
         summaries = {name: (module.__doc__ or "").splitlines()[0] for name, module in known.items()}
         as_table = output.table(["benchmark", "what it measures"], summaries.items())
@@ -63,11 +62,11 @@ def _bench(arguments: argparse.Namespace) -> None:
         print(output.as_json(everything))
 
 
-def _own(path: str) -> ModuleType:
+def _own(path: str) -> Case:
     case = Case(path, needs_process=False)
     if not case.defines("run"):
         raise DataError(f"To be a benchmark, '{path}' must define a function run(quick).")
-    return case.module
+    return case
 
 
 def _table(findings: list[Any]) -> str:

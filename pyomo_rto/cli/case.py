@@ -75,6 +75,18 @@ class Case:
             return self._made("loop", rto.Loop, process, plant)  # type: ignore[no-any-return]
         return rto.Loop(process, plant)
 
+    def gate(self, threshold: float) -> Any:
+        """Return the file's gate or, without one, the overlap test at this rate."""
+        if self.defines("gate"):
+            return self._call(self.module.gate, threshold)
+        return rto.OverlapTest(needless_moves=threshold)
+
+    def run(self, quick: bool) -> Any:
+        """Return the result of the file as a benchmark."""
+        from pyomo_rto.benchmarks import Result
+
+        return self._made("run", Result, quick)
+
     def schemes(self) -> dict[Any, Any]:
         """Return the file's schemes for a study: those of ``schemes()``, and its ``loop``."""
         found = dict(self._made("schemes", dict)) if self.defines("schemes") else {}
@@ -86,6 +98,7 @@ class Case:
             return self._made("scenarios", dict)  # type: ignore[no-any-return]
         if not self.defines("process"):
             return {}
+        self.process()  # a fault is named once, with its line, before any run
         if not self.defines("plant"):
             return {self.path.stem: rto.Scenario(self.module.process)}
         return {self.path.stem: rto.Scenario(self.module.process, plant=_Seeded(self.module.plant))}

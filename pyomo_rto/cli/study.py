@@ -45,13 +45,15 @@ def _design(arguments: argparse.Namespace) -> rto.Study:
     scenarios = (case and case.scenarios()) or comparison.scenarios()
     sizes = {"seeds": arguments.seeds, "cycles": arguments.cycles}
     if arguments.tune:
-        own = case is not None and case.defines("gate")
-        gate = (
-            case.module.gate if case and own else lambda rate: rto.OverlapTest(needless_moves=rate)
-        )
-        return rto.Study.tuning(gate, arguments.tune, scenarios, **sizes)
-    schemes = {} if arguments.only_mine else comparison.schemes()
-    return rto.Study(schemes | (case.schemes() if case else {}), scenarios, **sizes)
+        gate = case.gate if case else lambda rate: rto.OverlapTest(needless_moves=rate)
+        loop = case.module.loop if case and case.defines("loop") else None
+        return rto.Study.tuning(gate, arguments.tune, scenarios, options=loop, **sizes)
+    mine = case.schemes() if case else {}
+    if arguments.only_mine and not mine:
+        raise rto.ModelError("--only-mine needs a file that defines loop() or schemes().")
+    return rto.Study(
+        ({} if arguments.only_mine else comparison.schemes()) | mine, scenarios, **sizes
+    )
 
 
 def _study(arguments: argparse.Namespace) -> int:

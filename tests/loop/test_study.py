@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import pyomo_rto as rto
+from pyomo_rto.cli import main
 from pyomo_rto.models import williams_otto
 from pyomo_rto.solvers.nlp import NLP
 
@@ -164,3 +166,89 @@ def test_a_wrong_design_is_refused():
         rto.Study({"a": {"adaption": None}}, REACTOR)
     with pytest.raises(rto.ModelError, match="seeds must be"):
         rto.Study({"a": {}}, REACTOR, seeds=0)
+
+
+CASE = """
+import pandas as pd
+import pyomo.environ as pyo
+import pyomo_rto as rto
+
+PRICE, TABLE = 4.0, pd.DataFrame({"gain": [1.0]})
+
+def process():
+    m = pyo.ConcreteModel()
+    m.u, m.y = pyo.Var(bounds=(0, 9), initialize=1), pyo.Var()
+    m.gain = pyo.Param(initialize=float(TABLE["gain"][0]), mutable=True)
+    m.law = pyo.Constraint(expr=m.y == m.gain * m.u)
+    m.profit = pyo.Objective(rule=lambda m: PRICE * m.y - m.u**2, sense=pyo.maximize)
+    sensors = {"y": rto.Measurement(m.y, std=1e-6)}
+    return rto.Process(m, inputs={"u": m.u}, measurements=sensors, parameters={"gain": m.gain})
+
+class Base:
+    share = 0.5
+
+class Partway(Base):
+    def shape(self, cycle, setpoints):
+        return {u: x + self.share * (setpoints[u] - x) for u, x in cycle.inputs.items()}
+
+def loop(process, plant):
+    return rto.Loop(process, plant, move=Partway(), store="live.db")
+"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs ``study`` on a case file, and returns the runs or the error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(text, *options):
+        (tmp_path / "case.py").write_text(text)
+        sizes = ("--seeds", "1", "--cycles", "2", "--workers", "1")
+        main(["study", "case.py", "--only-mine", "--json", *sizes, *options])
+        out, err = capsys.readouterr()
+        return json.loads(out) if out else err
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "loss"),
+    [("= 4.0", "= 6.0", (4 + 1) / 2), ("[1.0]", "[2.0]", (9 + 2.25) / 2), ("0.5", "1.0", 1 / 2)],
+)
+def test_a_checkpoint_sees_constants_in_rules_tables_and_classes(command, tmp_path, old, new, loss):
+    for _ in range(2):
+        assert command(CASE, "--checkpoint", "runs")[0]["loss"] == pytest.approx(0.625, abs=1e-4)
+    assert len((tmp_path / "runs").read_text().splitlines()) == 2
+    [run] = command(CASE.replace(old, new), "--checkpoint", "runs")
+    assert run["loss"] == pytest.approx(loss, abs=1e-4)
+
+
+def test_tuning_keeps_the_files_loop_and_leaves_its_store_alone(command, tmp_path):
+    runs = command(CASE, "--tune", "0.05")
+    assert [run["loss"] for run in runs] == pytest.approx([0.625] * 2, abs=1e-4)
+    assert not list(tmp_path.glob("live.db*"))
+
+
+def test_a_fault_in_the_file_is_named_with_its_line(command, capsys):
+    assert "line 11: KeyError" in command(CASE.replace('TABLE["gain"]', 'TABLE["g"]'))
+    assert "line 2: NameError" in command("def gate(x):\n    return y", "--tune", "1")
+    assert "defines loop() or schemes()" in command("def run(quick): pass")
+    assert main(["bench", "case.py"]) == 1
+    assert "must return a Result" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("edit", [lambda m: m.T.setub(80), lambda m: m.k[2].set_value(9e8)])
+def test_a_run_that_edits_the_model_does_not_change_the_next(edit):
+    def editing(process, plant):
+        edit(process.model)
+        return rto.Loop(process, plant)
+
+    schemes = {"before": {}, "editing": editing, "after": {}}
+    study = rto.Study(schemes, rto.Scenario(williams_otto.true_process), seeds=1, cycles=2)
+    before, edited, after = study.run(workers=1).to_frame()["objective"]
+    assert before == after != pytest.approx(edited)
+
+
+def test_a_metric_cannot_take_the_name_of_a_label():
+    result = study(seeds=1, cycles=1, metrics=lambda loop: {"error": 0.1}).run(workers=1)
+    assert "use none of" in result.failures["error"].iloc[0]

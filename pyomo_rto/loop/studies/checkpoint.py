@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import dis
 import hashlib
 import inspect
 import json
+import logging
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from enum import Enum
 from functools import partial
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomo_rto.errors import DataError
 
@@ -50,7 +54,7 @@ class Checkpoint:
 
 
 def fingerprint(thing: Any) -> str:
-    """A digest of settings and code, which is the same in the next Python session.
+    """A digest of settings and code, which is the same in another Python process.
 
     It follows what a function closes over and the plain globals that it names, but not the other
     modules that it calls.
@@ -64,8 +68,16 @@ def _describe(thing: Any, seen: set[int]) -> Any:
     if id(thing) in seen or inspect.ismodule(thing):
         return "..."
     deeper = partial(_describe, seen=seen | {id(thing)})
-    if isinstance(thing, np.ndarray):
-        return thing.tolist()
+    if isinstance(thing, (Enum, logging.Logger)):
+        return thing.name
+    if isinstance(thing, (np.ndarray, pd.Index)):
+        return deeper(thing.tolist())
+    if isinstance(thing, (pd.DataFrame, pd.Series)):
+        return deeper([thing.axes, thing.to_numpy()])
+    if isinstance(thing, (staticmethod, classmethod)):
+        return deeper(thing.__func__)
+    if isinstance(thing, property):
+        return deeper(thing.fget)
     if isinstance(thing, Mapping):
         return [(deeper(key), deeper(entry)) for key, entry in thing.items()]
     if isinstance(thing, (list, tuple)):
@@ -82,15 +94,35 @@ def _describe(thing: Any, seen: set[int]) -> Any:
         if thing.__module__.partition(".")[0] in ("pyomo_rto", "pyomo", "builtins", "numpy"):
             return f"{thing.__module__}.{thing.__qualname__}"
         if inspect.isclass(thing):
-            return deeper({k: v for k, v in vars(thing).items() if inspect.isfunction(v)})
-        named = inspect.getclosurevars(thing)
+            bases = [
+                base if base.__module__ == thing.__module__ else base.__qualname__
+                for base in thing.__bases__
+            ]
+            members = {
+                name: member
+                for name, member in vars(thing).items()
+                if inspect.isfunction(member) or not name.startswith("__")
+            }
+            return deeper([bases, members])
         ours = {
             name: given
-            for name, given in sorted(named.globals.items())
-            if not callable(given) or getattr(given, "__module__", None) == thing.__module__
+            for name in sorted(thing.__globals__.keys() & _names(thing.__code__))
+            if not callable(given := thing.__globals__[name])
+            or isinstance(given, partial)
+            or getattr(given, "__module__", None) == thing.__module__
         }
         code = [thing.__code__, thing.__defaults__, thing.__kwdefaults__]
-        return deeper([*code, named.nonlocals, ours])
+        return deeper([*code, inspect.getclosurevars(thing).nonlocals, ours])
     if hasattr(thing, "__dict__"):
         return deeper([type(thing), vars(thing)])
     return re.sub(r" at 0x\w+", "", repr(thing))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    """The globals that code reads, also in the rules, lambdas and comprehensions inside it."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield instruction.argval
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

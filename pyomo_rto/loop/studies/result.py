@@ -9,11 +9,10 @@ import pandas as pd
 
 from pyomo_rto import plotting
 from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.loop.studies.scores import LABELS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_LABELS = ["scheme", "scenario", "seed", "error"]
 
 
 class StudyResult:
@@ -42,10 +41,10 @@ class StudyResult:
     @property
     def failures(self) -> pd.DataFrame:
         """The runs that failed, each with its error."""
-        return self._frame.loc[self._frame["error"] != "", _LABELS]
+        return self._frame.loc[self._frame["error"] != "", LABELS]
 
     def _metric(self, metric: str) -> pd.Series:
-        known = self._frame.columns.drop(_LABELS)
+        known = self._frame.columns.drop(LABELS)
         if metric not in known:
             raise DataError(f"There is no metric {metric!r}. {suggestion(metric, known)}")
         return self._frame.set_index(["scenario", "scheme", "seed"])[metric]
@@ -101,7 +100,7 @@ class StudyResult:
         return f"StudyResult({len(self._frame)} runs, {len(self.failures)} failed)"
 
     def _repr_html_(self) -> str:
-        groups = self._frame.drop(columns=["seed", "error"]).groupby(_LABELS[1::-1], sort=False)
+        groups = self._frame.drop(columns=["seed", "error"]).groupby(LABELS[1::-1], sort=False)
         return f"<p>{self!r}</p>{groups.mean().to_html(float_format='{:.4g}'.format)}"
 
 

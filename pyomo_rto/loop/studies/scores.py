@@ -11,6 +11,7 @@ from pyomo_rto.loop.cost import true_optima
 from pyomo_rto.loop.loop import Loop
 from pyomo_rto.process import Process
 
+LABELS = ["scheme", "scenario", "seed", "error"]
 METRICS = ("objective", "loss", "final_loss", "violating", "moves", "travel", "holds")
 
 

@@ -9,12 +9,14 @@ import uuid
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from pyomo_rto.errors import ModelError, suggestion, whole
+from pyomo_rto.loop.gates import with_limit_watch
 from pyomo_rto.loop.loop import Loop
 from pyomo_rto.loop.studies import executors
 from pyomo_rto.loop.studies.checkpoint import Checkpoint, fingerprint
@@ -22,6 +24,7 @@ from pyomo_rto.loop.studies.result import StudyResult
 from pyomo_rto.loop.studies.scenario import Scenario
 from pyomo_rto.loop.studies.scores import METRICS
 from pyomo_rto.loop.studies.worker import Task, pack
+from pyomo_rto.loop.wiring import checked_stages
 
 logger = logging.getLogger(__name__)
 
@@ -81,17 +84,20 @@ class Study:
         thresholds: Iterable[Any],
         scenarios: Mapping[str, Scenario] | Scenario,
         *,
-        options: Mapping[str, Any] | None = None,
+        options: Scheme | None = None,
         seeds: int | Iterable[int] = 10,
         cycles: int = 40,
     ) -> Study:
         """Return a study of ``gate(threshold)`` for each threshold, and of "no gate".
 
-        ``options`` are the loop's other options. ``run().plot(against="moves")`` then shows what
-        each threshold costs in profit and saves in moves.
+        ``options`` is a scheme: the loop's options, or a function that builds the loop. Its gates
+        are replaced, and its back-off stays. ``run().plot(against="moves")`` then shows what each
+        threshold costs in profit and saves in moves.
         """
-        schemes: dict[Any, Scheme] = {"no gate": dict(options or {})}
-        schemes |= {f"{x:g}": {**(options or {}), "analysis": gate(x)} for x in thresholds}
+        base = options or {}
+        _check_scheme("options", base)
+        gates = {"no gate": None} | {f"{x:g}": gate(x) for x in thresholds}
+        schemes = {name: partial(_regated, base, stage) for name, stage in gates.items()}
         return cls(schemes, scenarios, seeds=seeds, cycles=cycles)
 
     def run(
@@ -164,6 +170,17 @@ class Study:
             digest = fingerprint([str(a), str(b), scheme, scenario, self.metrics, self.cycles])
             marks |= {(a, b, seed): f"{digest}-{seed}" for seed in self.seeds}
         return marks
+
+
+def _regated(scheme: Scheme, gate: Any, process: Any, plant: Any) -> Loop:
+    """Return the scheme's loop with this gate in place of its own."""
+    loop = Loop(process, plant, **scheme) if isinstance(scheme, Mapping) else scheme(process, plant)
+    if isinstance(loop, Loop):
+        margins = [stage for stage in loop._gates if hasattr(stage, "tighten")]
+        loop._gates = with_limit_watch([*margins, *checked_stages(gate, "analysis", "judge")])
+        loop._deciders = [*loop._adaptations, *loop._gates, *loop._moves]
+        loop._build()
+    return loop
 
 
 def _label(key: tuple[Any, str, int]) -> dict[str, Any]:

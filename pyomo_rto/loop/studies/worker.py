@@ -7,6 +7,7 @@ import math
 import pickle
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -15,10 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_rto.errors import ModelError, RTOError
 from pyomo_rto.loop.loop import Loop
-from pyomo_rto.loop.studies.scores import score
+from pyomo_rto.loop.studies.scores import LABELS, score
 from pyomo_rto.plants import SimulatedPlant
 from pyomo_rto.process import Process
 from pyomo_rto.solvers.nlp import sharing
+from pyomo_rto.solvers.watch import Snapshot
 
 _ONE_AT_A_TIME = threading.Lock()  # Pyomo and the cached models are not safe across threads
 _built: dict[Any, Any] = {}
@@ -79,13 +81,22 @@ def release() -> None:
 
 
 def _process(build: Callable[[], Any]) -> Process:
+    """Return this worker's copy of a process, built afresh if an earlier run edited its model."""
     key = pack(build, "A model's function")
+    if key in _built:
+        process, revision, values = _built.pop(key)
+        with suppress(RTOError):
+            process.refresh()
+            if process.revision == revision and not values.changed():
+                _built[key] = process, revision, values
     if key not in _built:
         process = build()
         if not isinstance(process, Process):
             raise ModelError(f"A scenario's function returned {process!r} instead of a Process.")
-        _built[key] = process
-    return _built[key]  # type: ignore[no-any-return]
+        process.refresh()
+        values = Snapshot([*process.variables, *process.numbers], "_value")
+        _built[key] = process, process.revision, values
+    return _built[key][0]  # type: ignore[no-any-return]
 
 
 def _run(task: Task) -> dict[str, Any]:
@@ -97,9 +108,16 @@ def _run(task: Task) -> dict[str, Any]:
         truth = process if scenario.truth is None else _process(scenario.truth)
         options = {"start": scenario.start, "noise": scenario.noise, "schedule": scenario.schedule}
         plant = SimulatedPlant(truth, seed=task.seed, **options)
+    with suppress(AttributeError):
+        plant.ignores_store = True  # a case's loop may name the store of the live plant
     loop = Loop(process, plant, **scheme) if isinstance(scheme, Mapping) else scheme(process, plant)
+    if not isinstance(loop, Loop):
+        raise ModelError(f"The scheme's function returned {loop!r} instead of a Loop.")
     history = loop.run(task.cycles)
     if all(record.optimum is None for record in history):
         raise ModelError(f"No cycle found an optimum. The last one held: {history[-1].reason}.")
-    scores = score(loop) | {k: float(x) for k, x in (metrics(loop) if metrics else {}).items()}
+    own = metrics(loop) if metrics else {}
+    if not hasattr(own, "items") or any(name in own for name in LABELS):
+        raise ModelError(f"metrics= must return numbers by name, and use none of {LABELS}.")
+    scores = score(loop) | {name: float(x) for name, x in own.items()}
     return {name: x if math.isfinite(x) else None for name, x in scores.items()}
