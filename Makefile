@@ -11,14 +11,14 @@ test: .venv/installed
 
 # mypy cannot follow package_dir, so it reads an installed copy.
 lint: .venv/installed
-	$(BIN)/python -m pip install --quiet mypy ruff
+	$(BIN)/python -m pip install --quiet --no-compile mypy ruff
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build
-	$(BIN)/python -m pip install --quiet --no-deps --target build/stage .
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps --target build/stage .
 	cd build/stage && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p pyomo_rto
 
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test]"
 	touch $@

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Var, value
+from pyomo.core import Param, Var, value
 from pyomo.core.expr import numeric_expr, relational_expr
 
 from pyomo_rto.errors import ModelError
@@ -179,6 +179,8 @@ class Translator:
             _refuse_undiscretised(leaf)
         elif leaf.is_constant() or not leaf.is_parameter_type():
             return self._constant(value(leaf))  # a unit is such a leaf, and counts as 1
+        elif leaf._value is Param.NoValue:
+            value(leaf, exception=False)  # a scalar takes on its default when first read
         self.position[id(leaf)] = len(self.leaves)
         self.leaves.append(leaf)
         self._done[id(leaf)] = symbol = ca.SX.sym("v")

@@ -155,6 +155,14 @@ def test_limits_end_the_solve(arguments, ending, warm):
     assert (solve(m, **arguments).termination_condition, m.T.value) == (ending, before)
 
 
+def test_a_scalar_params_default_is_its_value():
+    m = model(x=None)
+    m.p = pyo.Param(default=2, mutable=True)
+    m.c = pyo.Constraint(expr=m.x * m.p == 6)
+    solved(m)
+    assert m.x.value == approx(3)
+
+
 def test_missing_values_are_named():
     m = model(x=(300, 400), y=None)
     m.p = pyo.Param(initialize=350, mutable=True)
