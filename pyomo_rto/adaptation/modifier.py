@@ -89,7 +89,9 @@ class ModifierAdaptation:
                 "Modifier adaptation would change nothing: neither the objective nor a limit uses "
                 f"a measured quantity (measured: {listed(corrections.outputs) or 'nothing'}). "
                 "Measure what they use, or the objective itself, or name an equation to correct "
-                "with Measurement(equation=...)."
+                "with Measurement(equation=...). A sensor must be the very Var or Expression that "
+                "the objective or the limit uses: Measurement(100 * m.y) does not reach m.y, so "
+                "measure m.y itself, with units= if the sensor's differ."
             )
         self.unreached = corrections.unreached
         corrections.warn("the plant may end up beyond it")

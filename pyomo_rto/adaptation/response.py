@@ -38,6 +38,8 @@ _MIDDLE = 5  # the lag that stands for the plant's state
 _LEVEL = 9.0  # the prior variance of a bias
 _CHANGE = 0.15  # the prior size of a change in the plant's slopes
 _TICK, _MOST_TICKS = 1 / 240, 160  # dead times are whole numbers of ticks
+_SCAN = (0, 8, 18, 30, 45, 62, 82, 105, 130, 160)  # the ticks that a fresh start tries
+_STRAINED = {"drift": 4e-4, "transient": 1.3, "roughness": 0.1, "noise": 4.0}  # that call for one
 _FADE = 4  # the power by which lags fade out
 
 
@@ -207,6 +209,27 @@ class Response:
             else:
                 break
         return best
+
+    def restarted(self, columns: np.ndarray) -> Response:
+        """If much is left unexplained, search all dead times afresh, and keep the better fit.
+
+        A wrong dead time makes the response look like drift, noise or huge lags. Once the sizes
+        allow for that, no small change of the dead time pays, and the slopes stay wrong.
+        """
+        if (np.exp(self.sizes) < [_STRAINED.get(name, np.inf) for name in _PRIORS]).all():
+            return self
+        sizes, places = first_guess(), np.arange(self.design.delays.size)
+        sizes[[list(_PRIORS).index(name) for name in ("transient", "slowest")]] += np.log(2)
+        best = Response(self.design, sizes)
+        for group in (places >= 0, *(places == j for j in columns)):
+            for ticks in _SCAN:
+                delays = np.where(group, ticks, best.design.delays)
+                if (other := Response(best.design.delayed(delays), sizes)).score > best.score:
+                    best = other
+        if best.score == -np.inf:
+            return self
+        best = best.tuned(8)
+        return best if best.score > self.score else self
 
     def retimed(self, turn: int, columns: np.ndarray) -> Response:
         """Try other dead times: for all coordinates, and for those of ``columns``."""

@@ -15,6 +15,8 @@ from pyomo_rto.stages import Cycle, Hold
 
 _LONGEST = 20  # settling times of one frame that are used
 _SPIKE = 8.0
+_SAME = 0.01  # of an input's range
+_BRIEF = 1 / 40  # settling times
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,9 @@ class Intake:
             if name != owner and name in columns:  # a sensor on an input knows better
                 sensed = process.tags[owner].from_model(process.tags[name].to_model(columns[name]))
                 columns[owner] = np.where(np.isnan(sensed), columns.get(owner, np.nan), sensed)
+        for name in columns.keys() & set(given):
+            sent = cycle.sent.get(name, np.nan) if name in process.inputs else None
+            columns[name] = _filled(times, columns[name], _SAME * process.scale(name), sent)
         missing = np.full(times.size, np.nan)
         table = [
             times,
@@ -137,6 +142,23 @@ class Intake:
         self.time, self._origin, self._behind, self._rows, self._since, self._spacing = state
 
 
+def _filled(times: np.ndarray, column: np.ndarray, same: float, sent: float | None) -> np.ndarray:
+    """Give an input or a disturbance a value at the times when only other tags were sampled.
+
+    An input, which has a ``sent`` setpoint or NaN, stays unknown wherever it may have stepped.
+    """
+    good = ~np.isnan(column)
+    if good.all() or not good.any():
+        return column
+    known, values = times[good], column[good]
+    filled = np.interp(times, known, values)
+    if sent is not None:
+        steps = (abs(np.diff(values)) > same) & (np.diff(known) > _BRIEF)
+        unknown = np.array([not abs(values[0] - sent) <= same, *steps, False])
+        filled[~good & unknown[np.searchsorted(known, times)]] = np.nan
+    return np.asarray(filled)
+
+
 def drop_repeats(
     times: np.ndarray, column: np.ndarray, last: list[float] | None, trace: Trace
 ) -> list[float] | None:
@@ -153,16 +175,23 @@ def drop_repeats(
     return last
 
 
-def drop_spikes(column: np.ndarray, noise: float, starts: np.ndarray) -> None:
-    """Blank each reading that lies far outside both its neighbours, unless a move began there."""
+def drop_spikes(column: np.ndarray, noise: float, starts: np.ndarray, before: float) -> None:
+    """Blank each reading that lies far outside both its neighbours, unless a move began there.
+
+    The first one's neighbour is the reading ``before``. The last one is blanked if it leaps: should
+    that be true, the next samples will say so.
+    """
     good = np.flatnonzero(~np.isnan(column))
     if good.size < 5:
         return
     values = column[good]
-    up, down = values[1:-1] - values[:-2], values[1:-1] - values[2:]
-    usual = max(noise, float(np.median(abs(np.diff(values)))))
-    far = (up * down > 0) & (np.minimum(abs(up), abs(down)) > _SPIKE * usual + abs(up - down))
-    column[good[1:-1][far & ~starts[good[1:-1]]]] = np.nan
+    changes = np.diff(values, prepend=before)
+    up, down = changes[:-1], -changes[1:]
+    room = _SPIKE * max(noise, float(np.median(abs(changes[1:]))))
+    far = (up * down > 0) & (np.minimum(abs(up), abs(down)) > room + abs(up - down))
+    far = np.append(far, abs(changes[-1]) > room + 2 * abs(changes[-2]))
+    far[1:] &= ~starts[good[1:]]
+    column[good[far]] = np.nan
 
 
 def bins(times: np.ndarray, starts: np.ndarray, moved: float) -> tuple[np.ndarray, float]:

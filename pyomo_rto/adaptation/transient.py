@@ -87,6 +87,8 @@ class TransientGradients:
         cycle, intake = observation.cycle, self._intake
         given = list(observation.scales)
         intake.add(cycle, given, observation.outputs)
+        if cycle.samples is None:
+            cycle.notes.append("a single reading is taken to be at steady state")
         before, self._before = self._before, cycle.inputs
         fresh = self._trace is None or intake.waiting >= _SHORTEST
         if fresh:
@@ -125,8 +127,9 @@ class TransientGradients:
         trace.extend(taken.since, times, points)
         starts, readings = onsets(before, points), taken.readings
         for column, output, noise in zip(readings.T, self._outputs, observation.noise, strict=True):
+            previous = output["last"][0] if output["last"] else np.nan
             output["last"] = samples.drop_repeats(times, column, output["last"], trace)
-            samples.drop_spikes(column, noise, starts)
+            samples.drop_spikes(column, noise, starts, previous)
         firsts, self._moved = samples.bins(times, starts, self._moved)
         means = average(taken.given, firsts)
         expected = self._predict(observation, taken, firsts, means)
@@ -207,6 +210,7 @@ class TransientGradients:
             found = [response.tuned(3) for response in found]
             if self._trace.travel(recent, self._intake.time) > 0.01:  # or there is no news of them
                 columns = np.flatnonzero(np.ptp(self._trace.points, axis=0) > 0.01)
+                found = [response.restarted(columns) for response in found]
                 columns = np.roll(columns, -cycle.number)[: (columns.size + 1) // 3]
                 found = [response.retimed(cycle.number, columns) for response in found]
             for when in sorted({when for when in onset if when is not None}):
@@ -224,7 +228,7 @@ class TransientGradients:
         trace, now = self._trace, self._intake.time
         assert trace is not None and now is not None
         frozen = [
-            f"'{y}'"
+            y
             for y, output in zip(observation.outputs, self._outputs, strict=True)
             if y in observation.cycle.readings
             and output["last"] is not None
@@ -232,10 +236,12 @@ class TransientGradients:
             and trace.travel(output["last"][1], now - 0.5) > 0.01
         ]
         if frozen:
-            words = f"{listed(frozen)} has not changed although the inputs have, and is left out"
-            if len(frozen) == len(observation.cycle.readings.keys() & set(observation.outputs)):
+            cycle, names = observation.cycle, listed(f"'{y}'" for y in frozen)
+            words = f"{names} has not changed although the inputs have, and is left out"
+            others = cycle.readings.keys() & set(observation.outputs) - set(frozen)
+            if not others or any(cycle.process.tags[y].required for y in frozen):
                 raise Hold(words)
-            observation.cycle.notes.append(words)
+            cycle.notes.append(words)
 
     def _describe(self, observation: Observation, responses: list[Response | None]) -> LocalFit:
         now, n, k = self._intake.time, observation.inputs.size, len(responses)

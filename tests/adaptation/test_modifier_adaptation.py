@@ -103,7 +103,7 @@ def chain(gain, **sensor):
 
 
 def test_set_up_raises_if_no_correction_reaches_anything():
-    with pytest.raises(rto.ModelError, match=r"would change nothing.*equation="):
+    with pytest.raises(rto.ModelError, match=r"would change nothing.*equation=.*very Var.*units="):
         run(chain(1), rto.SimulatedPlant(chain(2)))
 
 

@@ -97,6 +97,54 @@ def test_dead_time_is_learnt():
     assert stage.gradients.dead_times["y"]["a"] == approx(120, abs=15)
 
 
+def heater(moving):
+    """The plant's gains are 0.4 and 6 on P, and 0.05 and 7 on T. Q acts through two lags."""
+    m = pyo.ConcreteModel()
+    m.F, m.Q = pyo.Var(bounds=(100, 300), initialize=150), pyo.Var(bounds=(0, 10), initialize=3)
+    if moving:
+        m.t = dae.ContinuousSet(bounds=(0, 1))
+        m.P, m.T, m.z = (pyo.Var(m.t, initialize=50) for _ in range(3))
+        m.dP, m.dT, m.dz = map(dae.DerivativeVar, (m.P, m.T, m.z))
+        rules = (
+            lambda m, t: 300 * m.dz[t] + m.z[t] == m.Q,
+            lambda m, t: 200 * m.dP[t] + m.P[t] == 0.4 * m.F + 12 * m.z[t] - 6 * m.Q,
+            lambda m, t: 250 * m.dT[t] + m.T[t] == 20 + 0.05 * m.F + 7 * m.z[t],
+        )
+        m.coil, m.product, m.heat = (pyo.Constraint(m.t, rule=rule) for rule in rules)
+    else:
+        m.P, m.T = pyo.Var(initialize=50), pyo.Var(initialize=50, bounds=(None, 70))
+        m.product = pyo.Constraint(expr=m.P == 0.3 * m.F + 4 * m.Q)
+        m.heat = pyo.Constraint(expr=m.T == 20 + 0.05 * m.F + 5 * m.Q)
+        m.profit = pyo.Objective(expr=m.P - m.F**2 / 1000 - 0.3 * m.Q**2, sense=pyo.maximize)
+    sensors = {"P": rto.Measurement(m.P, std=0.2), "T": rto.Measurement(m.T, std=0.1)}
+    named = {"inputs": {"F": m.F, "Q": m.Q}, "measurements": sensors}
+    if moving:
+        return rto.DynamicProcess(m, time=m.t, dead_time={"Q": 400}, **named)
+    return rto.Process(m, **named)
+
+
+def heater_loop(process, plant):
+    stage = rto.ModifierAdaptation(gradients=rto.TransientGradients(settling_time=1800))
+    return rto.Loop(process, plant, adaptation=stage)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_time_longer_than_a_cycle_is_not_taken_for_drift(seed):
+    true = rto.DynamicPlant(heater(True), period=300, seed=seed)
+    heater_loop(heater(False), true).run(24)
+    assert true.values["Q"] == approx(5.779, abs=0.2)
+    assert true.to_frame()["T"].max() < 72.1
+
+
+def test_a_frozen_sensor_that_is_required_holds_the_loop():
+    m = heater(False).model
+    sensors = {"P": rto.Measurement(m.P, std=0.2), "T": rto.Measurement(m.T, required=True)}
+    process = rto.Process(m, inputs={"F": m.F, "Q": m.Q}, measurements=sensors)
+    true = Faulty(rto.DynamicPlant(heater(True), period=300), lambda frame, n: frame.assign(T=48.5))
+    last = heater_loop(process, true).run(7)[-1]
+    assert last.status == "held" and "'T'" in last.reason
+
+
 def test_a_moving_disturbance_is_not_taken_for_a_slope():
     _, stage = run(plant(schedule=lambda t: {"d": 1 + 0.2 * np.sin(t / 170)}))
     assert stage.slopes["y"] == approx(TRUE_SLOPES, abs=0.15)
@@ -125,6 +173,15 @@ def test_order_repeats_and_time_stamps_change_nothing():
 def spike(frame, n):
     frame.iloc[5, frame.columns.get_loc("y")] += 3 * (n % 4 == 0)
     return frame
+
+
+def spike_at_an_end(frame, n):
+    frame.iloc[-(n % 2), frame.columns.get_loc("y")] += 3 * (n % 3 == 0)
+    return frame
+
+
+def own_time_stamps(frame, n):
+    return pd.concat(frame[[k]].set_axis(frame.index - i / 10) for i, k in enumerate(frame))
 
 
 def clock_set_back(frame, n):
