@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are compiled as they are first imported, which is quicker than all of them at once.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
