@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Packages are compiled as they are first imported, which is quicker than all of them at once.
 unexport PYTHONDONTWRITEBYTECODE
+# The tests use a process for each core, so threads would only contend.
+export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: demo test lint
 
