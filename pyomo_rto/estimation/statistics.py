@@ -231,6 +231,11 @@ class Statistics:
             spread = np.hstack([spread, vague * directions[:, sizes > 1e-12]])
         return np.asarray(spread @ spread.T)
 
+    def contradiction(self) -> float:
+        """For one set, the part of ``chi2`` that would remain without any bound."""
+        part = self._parts[0]
+        return self.chi2 - float(np.sum((part.basis.T @ part.residuals) ** 2))
+
     def residual_covariance(self) -> np.ndarray:
         """For one set with independent errors, that of each reading less its fitted value."""
         std = np.array([std for _, std in self.points[0].data.readings.values()])

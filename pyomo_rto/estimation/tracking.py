@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_rto.estimation.estimator import DataSet, Estimator, Pairs
-from pyomo_rto.estimation.faults import Diagnosis, diagnose, p_value
+from pyomo_rto.estimation.faults import Diagnosis, diagnose, normal_limit, p_value
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 
 _LEAP, _LEAP_SHARE = 50.0, 0.6  # in standard deviations, and as a share of the estimate
+_BREAK = 50.0  # a chi-square that grows this many times at a standstill is not the model's doing
 _STILL = 0.02  # of an input's range or a disturbance's size
 
 
@@ -35,7 +36,7 @@ class Tracker:
         self._residuals: dict[str, float] = {}
         self._given: dict[str, float] = {}
         self._mode: dict[str, str] = {}
-        self._wrong = False
+        self._wrong = self._broken = False
         self._faulty: list[str] = []
         self.failed: list[str] = []
 
@@ -50,7 +51,8 @@ class Tracker:
         )
         if estimator.process.modes and self._mode != (mode := dict(estimator.process.pinned or {})):
             self._mode, self._residuals, still = mode, {}, False  # other terms, other errors
-        comparable = still or bool(self._faulty)
+            self._broken = False
+        comparable, read = still or bool(self._faulty), data
         fitter = Fitter(estimator, [data], priors, steady=True)
         found = diagnose(fitter, self.alpha, 1) if self._wrong else diagnose(fitter, self.alpha)
         fit, faulty = found.first, []
@@ -68,12 +70,43 @@ class Tracker:
         if faulty and fit is found.first:
             same = len(faulty) == len(found.dropped)
             fit = found.fit if same else fitter([Suspect(tag) for tag in faulty])
+        known = bool(self._residuals) and read.readings.keys() <= {*self._residuals, *self._faulty}
+        self._broken = (self._broken or (still and known)) and self._breaks(fit)
+        if self._broken:
+            data, faulty = self._without_jumps(estimator, read)
+            fit, still = Fitter(estimator, [data], priors, steady=True)(), False
         used = fit.points[0].data.readings
         self._residuals = {tag: reading - fit.value(tag) for tag, (reading, _) in used.items()}
         self.failed = [k for k in faulty if k in self.failed or (still and k not in self._faulty)]
         self._given, self._faulty = given, faulty
         self._wrong = p_value(fit) < self.alpha
         return fit, faulty
+
+    def _breaks(self, fit: Statistics) -> bool:
+        """Whether the readings have come to contradict each other, whatever the parameters."""
+        data = fit.points[0].data
+        usual = sum((self._residuals.get(k, 0.0) / s) ** 2 for k, (_, s) in data.readings.items())
+        limit = _BREAK * max(usual, fit.dof, 1)
+        if fit.chi2 > limit and data.priors:
+            fit = Fitter(fit.estimator, [data], {}, steady=True)()
+        return fit.chi2 > limit and fit.contradiction() > limit
+
+    def _without_jumps(self, estimator: Estimator, data: DataSet) -> tuple[DataSet, list[str]]:
+        """Take out each reading that has left what the last estimates predict.
+
+        Several meters that fail together, as with a lost card, are too many for serial elimination.
+        """
+        pinned = {name: data.values[name] for name in estimator.free if name in data.values}
+        point = estimator.fit(replace(data, pinned={**data.pinned, **pinned}))
+        limit = math.sqrt(2) * normal_limit(self.alpha, len(data.readings))
+        jumped = {}
+        for tag, (reading, std) in data.readings.items():
+            expected = float(point.numbers[estimator.place[tag]]) + self._residuals.get(tag, 0.0)
+            if abs(reading - expected) > limit * std:
+                jumped[tag] = (expected, std)
+        if self._wrong:  # as in _mend
+            return replace(data, readings={**data.readings, **jumped}), list(jumped)
+        return data.without(jumped), list(jumped)
 
     def _mend(
         self, estimator: Estimator, data: DataSet, priors: Pairs
@@ -107,6 +140,7 @@ class Tracker:
             "failed": list(self.failed),
             "mode": dict(self._mode),
             "wrong": self._wrong,
+            "broken": self._broken,
             "faulty": list(self._faulty),
         }
 
@@ -114,7 +148,7 @@ class Tracker:
         """Take up a state that ``get_state`` returned."""
         self._residuals, self._given = dict(state["residuals"]), dict(state["given"])
         self.failed = list(state.get("failed", ()))
-        self._mode = dict(state.get("mode", {}))
+        self._mode, self._broken = dict(state.get("mode", {})), state.get("broken", False)
         self._wrong, self._faulty = state["wrong"], list(state["faulty"])
 
 

@@ -109,6 +109,24 @@ def test_a_leap_that_nothing_supports_has_to_come_twice(error, cycles, k):
     assert history[4].estimates["k"] == approx(k)
 
 
+@pytest.mark.parametrize("prior", [{}, {"std": 0.5}, {"bounds": (1.8, 3)}])
+@pytest.mark.parametrize("errors", [(-10, -10), (-2, 0.7)])
+def test_meters_that_fail_together_stay_out_of_the_parameters(errors, prior):
+    plant = rto.SimulatedPlant(heater(), noise=0, schedule={6: {"k": 2.005}})
+    for tag, error in zip(("y[1]", "y[2]"), errors, strict=True):
+        plant = Faulty(inner := plant, tag, error, range(3, 8))
+        plant.truth = inner.truth
+    frame = rto.Loop(heater(**prior), plant).run(10).to_frame()
+    assert frame["k"].to_numpy() == approx([2.0] * 6 + [2.005] * 4, abs=1e-4)
+    assert frame["gross_errors"].tolist() == [""] * 3 + ["y[1], y[2]"] * 5 + [""] * 2
+
+
+def test_a_real_change_beyond_a_bound_accuses_no_meter():
+    plant = rto.SimulatedPlant(heater(), noise=0, schedule={3: {"k": 2.5}})
+    frame = rto.Loop(heater(bounds=(1, 2.2)), plant).run(6).to_frame()
+    assert set(frame["gross_errors"].dropna()) == {""} and frame["k"].iloc[-1] == approx(2.2)
+
+
 def test_an_ordinary_step_is_followed_at_once():
     plant = rto.SimulatedPlant(heater(meters=1), noise=0, schedule={3: {"k": 1.4}})
     assert rto.Loop(heater(meters=1), plant).run(4)[3].estimates["k"] == approx(1.4)
