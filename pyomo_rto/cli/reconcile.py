@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_rto.cli import exports
@@ -44,10 +45,16 @@ def _reconcile(arguments: argparse.Namespace) -> int:
         process, sets, alpha=arguments.alpha, loss=arguments.loss, eliminate=not arguments.keep
     )
     values, table = pd.DataFrame(fit.values), fit.to_frame()
+    assumed = {
+        name: process.nominal[name]
+        for name in (*process.inputs, *process.disturbances)
+        if name not in frame and name in process.nominal and not np.any(fit.std[name])
+    }
     data = {
         "file": arguments.data,
         "report": frame.attrs["report"],
         "findings": screened.findings.to_dict("records"),
+        "assumed": assumed,
         "sets": list(values.index),
         "values": values.to_dict("list"),
         "std": {tag: x.tolist() if hasattr(x, "tolist") else x for tag, x in fit.std.items()},
@@ -61,6 +68,11 @@ def _reconcile(arguments: argparse.Namespace) -> int:
     sections = [
         exports.heading(arguments.data, frame),
         "\n".join(f"'{row.tag}' {row.reason}" for row in screened.findings.itertuples()),
+        "\n".join(
+            f"'{name}' is taken to be the model's {value:g} throughout. If it was not, sound "
+            "meters may be accused."
+            for name, value in assumed.items()
+        ),
         f"{counted(len(values), origin)}{', as means' * (len(values) > 1)}:",
         exports.as_table(table),
         fit.summary(),

@@ -28,6 +28,7 @@ _SPANNED = 20
 _UNITS = re.compile(
     r"[\[(].*[\])]|units?|einheit|eng\.? ?units?|[-%1]|.*[°º%³²].*|\S{1,6}/\S{1,8}|deg ?[cfk]"
     r"|[kmg]?(?:pa|w|wh|j|v|a|g|l|m|s|hz|mol)|m?bar[ag]?|psi[ag]?|atm|[cfkht]|ph|pp[mb]|rpm|gpm|min"
+    r"|tph|mm(?:hg|h2o)?|inh2o|n?m3h"
     r"|sec|m[23]|[dmy]{2,4}\W.*|hh:mm.*",
     re.IGNORECASE,
 )

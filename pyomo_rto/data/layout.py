@@ -7,6 +7,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import numpy as np
+
+from pyomo_rto.data.cells import to_numbers
 from pyomo_rto.data.dialect import TIME_NAME, TIMES, Dialect
 from pyomo_rto.data.notes import Notes
 from pyomo_rto.data.tags import plain, split_units
@@ -24,12 +27,12 @@ _TAG = re.compile(
 )
 _VALUE = re.compile(r"(?:var|tag|float|num)?_?value_?y?|val|wert|messwert|valeur|valor|reading")
 _QUALITY = re.compile(
-    r"(?:data)?_?quality(?:_?code)?|validity|status(?:_?code)?|(?:is)?good|qualität"
+    r"(?:data)?_?quality(?:_?code)?|validity|status(?:_?code)?|(?:is)?good|qualität|questionable"
 )
 _COUNTER = re.compile(r"|#|index|row|no\.?|nr\.?|sample|counter|cycle|unnamed:0")
 _OWN_TIME = re.compile(r"(.+?)[ ._-]+(?:time(?:stamp)?|zeit)(?: ?[\[(].*[\])])?", re.IGNORECASE)
 _OWN_VALUE = re.compile(r"(.+?)[ ._-]+(?:value ?y?|wert)", re.IGNORECASE)
-_OWN_QUALITY = re.compile(r"(?:(.+?)[ ._-]+)?(?:quality|validity)", re.IGNORECASE)
+_OWN_QUALITY = re.compile(r"(?:(.+?)[ ._-]+)?(quality|validity|status)", re.IGNORECASE)
 
 
 @dataclass
@@ -99,10 +102,18 @@ def _take_values(dialect: Dialect, layout: Layout, group: Group, columns: list[i
         name, flags = dialect.names[j], _OWN_QUALITY.fullmatch(dialect.names[j])
         before = plain(dialect.names[j - 1])
         worded = dialect.kinds[j] == "text" or set(dialect.columns[j]) & {"192"}
+        if flags and plain(flags[2]) == "status":  # which may just as well say that a pump is on
+            worded = _says_good(dialect.columns[j])
         if flags and j - 1 in group.values and worded and before.startswith(plain(flags[1] or "")):
-            layout.quality[j - 1] = j
+            alone = not flags[1] and j == columns[-1] and not layout.quality.keys() & columns
+            whole_row = alone and _says_good(dialect.columns[j])
+            layout.quality |= dict.fromkeys(group.values if whole_row else [j - 1], j)
         else:
             group.values[j] = name or f"column {j + 1}"
+
+
+def _says_good(cells: list[str]) -> bool:
+    return any(plain(text).startswith("good") for text in cells)
 
 
 def _counts(dialect: Dialect, keys: list[str], j: int) -> bool:
@@ -111,6 +122,12 @@ def _counts(dialect: Dialect, keys: list[str], j: int) -> bool:
         return False
     steps = [int(b) - int(a) for a, b in pairwise(cells)]
     return all(step > 0 for step in steps) or all(step < 0 for step in steps)
+
+
+def _wavers(cells: list[str]) -> bool:
+    """Whether numbers go up and down, as times do not."""
+    steps = np.diff(to_numbers((text.replace(",", ".") for text in cells), ".", ""))
+    return bool(min((steps > 0).sum(), (steps < 0).sum()) > 0.25 * steps.size)
 
 
 def _time_columns(
@@ -129,6 +146,8 @@ def _time_columns(
         found = found or [j for j in used if kinds[j] == "clock"]
         for j in used if not found else ():
             elapsed = dialect.names[j][:1] == keys[j] == "t" and time_units(dialect, j)
+            if keys[j] == "ts" and _wavers(dialect.columns[j]):
+                continue  # total solids, or a steam temperature
             if (TIME_NAME.fullmatch(keys[j]) or elapsed) and keys[j] not in claimed and kinds[j]:
                 return (j,), False
         if not found:

@@ -84,18 +84,20 @@ def parse(
     hint: np.ndarray | None = None,
 ) -> Stamps:
     """Read distinct stamps, which first appear on ``lines``. ``hint`` has them roughly."""
-    if len(texts) and _ISO.fullmatch(texts[0]):
+    # pandas would also take a stamp that is cut short, or has a wild year.
+    if len(texts) and _ISO.fullmatch(texts[0]) and min(map(len, texts)) >= 16:
         with suppress(ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # older pandas warns of mixed offsets
             found = pd.to_datetime(pd.Index(texts), format="ISO8601")
             if isinstance(found, pd.DatetimeIndex) and found.tz is None:
-                return Stamps(_count(found))
+                return Stamps(_count(found.where((found.year > 1800) & (found.year < 2200))))
     matches = map(_STAMP.fullmatch, texts)
     parts = np.array([m.groups("") if m else ("", "", "") for m in matches], object).reshape(-1, 3)
     (on, dates), (at, clocks), (zoned, zones) = (pd.factorize(column) for column in parts.T)
     clock = np.array([_clock(text) for text in clocks])[at]
     if 2 * np.count_nonzero(parts[:, 0]) < np.count_nonzero(parts[:, 1]):
         return Stamps(np.where(parts[:, 1] == "", np.nan, clock), None, False)
+    clock[clock > DAY + SECOND] = np.nan
     first = np.unique(on, return_index=True)[1]
     readings = {order: np.array([_day(text, order) for text in dates]) for order in _ORDERS}
     if dayfirst is None:
@@ -184,6 +186,12 @@ def _settle(readings: dict[str, np.ndarray], evidence: _Evidence, notes: Notes) 
     if orders != ["year first"] and "year first" in orders:
         orders.remove("year first")
     differ = np.flatnonzero(abs(by_day - by_month) > 0)
+    rival = valid["year first"] >= best and "year first" not in orders
+    if rival and (dashed := [text for text in dates if _short(text) and "-" in text]):
+        notes.remark(
+            f"{dashed[0]} is taken to end in the year; if it does not, give the option time_format",
+            warn=True,
+        )
     if len(orders) == 1 or not differ.size:
         return orders[0]
     example = dates[differ[0]]

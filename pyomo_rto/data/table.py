@@ -20,6 +20,7 @@ from pyomo_rto.errors import listed
 
 _NO_MARK = "\x01"  # until the decimal mark is known, only whole numbers are converted
 _NEARLY = re.compile(r"\W?[-+]?\d[\d.,]*\D{0,6}")  # such as 12% or 1,23,4, which deserve a warning
+_LOOK_BACK = 5000  # rows, in which a long file has a tag's last few readings
 _BOOKKEEPING = ("$RT_", '"$RT_')
 
 
@@ -136,7 +137,9 @@ class Table:
             ):
                 resume = i + spanned(lines, i, separator)
                 fields = split("\n".join(lines[i:resume]), separator, marks + 1)
-                if i == cut and any(fields) and self._is_cut(fields, kept[-8:]):
+                if resume > i + 1 and len(fields) != marks + 1:  # stray quotes, not a long field
+                    resume, fields = i + 1, split(line, separator, marks + 1)
+                if i == cut and any(fields) and self._is_cut(fields, kept[-_LOOK_BACK:]):
                     self._notes.drop([first + i], "being cut off at the end of the file")
                     continue
                 if not self._is_row(fields, first + i):
@@ -162,7 +165,9 @@ class Table:
             return False
         if len(fields) < len(self._dialect.names):
             return bool(self._dialect.names[len(fields)] or self._dialect.kinds[len(fields)])
-        ends = [split(line, self._delimiter)[-1] for line in before]
+        if self._has_lost_digits(fields, before):
+            return True
+        ends = [split(line, self._delimiter)[-1] for line in before[-8:]]
         decimals = {
             len(re.split("[.,]", text + ".")[1]) for text in ends if kind_of(text) == "number"
         }
@@ -173,6 +178,20 @@ class Table:
         return kind_of(fields[-1]) == "number" and len(re.split("[.,]", fields[-1] + ".")[1]) < min(
             decimals
         )
+
+    def _has_lost_digits(self, fields: list[str], before: list[str]) -> bool:
+        """Whether the last number is only the beginning of one as large as its tag's others."""
+        if not re.fullmatch(r"-?[1-9]\d*", fields[-1]):
+            return False
+        tags = [j for j in self._labels if self._dialect.kinds[j] == "text"]
+        ends: list[str] = []
+        for line in reversed(before):
+            if len(ends) < 8 and all(fields[j] in line for j in tags):
+                row = split(line, self._delimiter)
+                if all(row[j] == fields[j] for j in tags):
+                    ends.append(row[-1])
+        sizes = [abs(x) for x in self.to_numbers(ends) if not np.isnan(x)]
+        return len(sizes) >= 3 and 5 * abs(float(fields[-1])) < min(sizes)
 
     def _is_row(self, fields: list[str], line: int) -> bool:
         dialect, width = self._dialect, len(self._dialect.names)

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.units_container import units as registry
 
+from pyomo_rto.data.cells import to_numbers
 from pyomo_rto.errors import DataError, listed
 from pyomo_rto.process import Process
 from pyomo_rto.process.tags import Tag
@@ -39,10 +40,18 @@ _SPELLINGS = {
     "psia": "psi",
     "psi": "psi",
     "kpa": "kPa",
+    "deg.c": "degC",
+    "deg.f": "degF",
+    "degk": "K",
+    "mmhg": "mmHg",
+    "tph": "t/h",
+    "te/h": "t/h",
     "%": "percent",
     "wt%": "percent",
     "mol%": "percent",
 }
+# Flows in capitals, as control systems write them. No prefix here could be either milli or mega.
+_FLOW = re.compile(r"(?:k?g|t|k?lb|l|m3|k?mol)/(?:s|sec|min|h|hr|d|day)")
 _GAUGE = {"barg": "bar", "bar(g)": "bar", "psig": "psi", "kpag": "kPa"}
 
 
@@ -141,10 +150,17 @@ def as_tags(frame: pd.DataFrame, process: Process) -> pd.DataFrame:
 def as_numbers(frame: pd.DataFrame) -> np.ndarray:
     """Return a frame as a new array of floats, with NaN for all that is not a finite number."""
     if not all(kind.kind in "fiub" for kind in frame.dtypes):
-        frame = frame.astype(object).map(lambda x: x if isinstance(x, Real) else math.nan)
+        frame = frame.astype(object).map(_number)
     numbers = frame.to_numpy(dtype=float, na_value=np.nan, copy=True)
     numbers[~np.isfinite(numbers)] = np.nan
     return np.asarray(numbers)
+
+
+def _number(cell: Any) -> Any:
+    """One word in a column makes ``pandas.read_csv`` leave all its numbers as text."""
+    if isinstance(cell, str):
+        return to_numbers([cell], ".", "")[0]
+    return cell if isinstance(cell, Real) else math.nan
 
 
 def _conversion(units: str, tag: Tag) -> tuple[float, float]:
@@ -160,6 +176,8 @@ def _conversion(units: str, tag: Tag) -> tuple[float, float]:
             return 1.0, 0.0
     quantity, key = registry.pint_registry.Quantity, plain(units)
     spelt = _SPELLINGS.get(key) or _GAUGE.get(key)
+    if _FLOW.fullmatch(key):
+        spelt = key.replace("m3", "m**3")
     try:
         source = registry.pint_registry.Unit(spelt or re.sub(r"(?<=m)([23])\b", r"**\1", units))
     except Exception:  # pint's parser raises many kinds

@@ -111,3 +111,8 @@ def test_bad_input_gets_one_sentence(line, content, message, folder, capsys):
     assert main(line.split()) == 1
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith("pyomo-rto: error: ") and message in last
+
+
+def test_reconcile_says_what_it_assumes_for_an_input_without_a_column(run, folder):
+    (folder / "few.csv").write_text("A,C,D\n6,6,6\n6.1,6,6\n")
+    assert "'u' is taken to be the model's 2 throughout" in run("reconcile case.py few.csv")

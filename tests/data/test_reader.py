@@ -355,3 +355,71 @@ def test_damage_never_gives_a_traceback(text, at, lost, noise):
         assert str(error).startswith("the data")
     else:
         assert frame.index.is_monotonic_increasing and frame.index.is_unique and len(frame)
+
+
+def timed(header, *rows):
+    return header + "".join(f"\n2024-04-13 06:{i:02}:00,{row}" for i, row in enumerate(rows))
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("StatusCode", "0", "2147483648"),
+        ("StatusCode", "0x00000000", "0x40000000"),
+        ("Status", "0", "-2147483648"),
+        ("Status", "0", "Bad"),
+        ("Quality", "192", "Bad"),
+        ("Quality", "", "Comm Fail"),
+        ("Quality", "G", "B"),
+        ("Questionable", "False", "True"),
+    ],
+)
+def test_bad_flags_are_bad_even_if_they_are_the_most(header, good, bad):
+    frame = read(timed(f"Time,Tag,Value,{header}", f"A,1,{good}", f"A,2,{bad}", f"A,3,{bad}\n"))
+    np.testing.assert_array_equal(frame["A"], [1, NAN, NAN])
+
+
+def test_flags_in_a_wide_file():
+    frame = read(timed("Time,A,A Status,B,B Status", "1,Good,2,On", "0,Bad,3,Off\n"))
+    same(frame, [T0, T1], A=[1, NAN], B=[2, 3], **{"B Status": [1, 0]})
+    frame = read(timed("Time,A,B,Quality", "1,2,Good", "0,0,Bad\n"))
+    same(frame, [T0, T1], A=[1, NAN], B=[2, NAN])
+
+
+@pytest.mark.parametrize(("end", "kept"), [("15", 0), ("1", 0), ("1490", 1), ("0", 1), ("15\n", 1)])
+def test_a_number_that_is_cut_short_is_not_believed(end, kept):
+    frame = read(timed("Time,A,B", "1,1500.5", "1,1501", "1,1499.25", f"1,{end}"))
+    assert frame["B"].count() == 3 + kept
+    frame = read(timed("Time,Tag,Value", *["B,1500", "A,2"] * 3, f"B,{end}"))
+    assert frame["B"].count() == 3 + kept
+
+
+@pytest.mark.parametrize("stamp", ["2024-04-13 86:01:00", "0224-04-13 06:01:00", "2024-04"])
+def test_a_corrupt_time_costs_its_line(stamp):
+    frame = read(timed("Time,A", 1, 2, 3, "4\n").replace("2024-04-13 06:01:00", stamp))
+    assert frame["A"].tolist() == [1, 3, 4] and frame.attrs["report"]["dropped_lines"] == [3]
+
+
+def test_two_stray_quotes_do_not_swallow_the_lines_between():
+    frame = read(timed("Time,A,B", "1,2", '"2,3', "3,4", "5,6", '7,8"', "9,9\n"))
+    assert frame["A"].tolist() == [1, 3, 5, 7, 9]
+
+
+def test_a_tag_named_ts_is_no_time():
+    same(read("TS,F\n5.1,2\n4.9,3\n5.1,4\n"), [0, 1, 2], TS=[5.1, 4.9, 5.1], F=[2, 3, 4])
+    same(read("ts,F\n0,2\n5,3\n"), [0, 5], F=[2, 3])
+
+
+def test_a_year_that_may_come_first_is_warned_of(caplog):
+    read("Time,A\n24-04-13 06:00,1\n24-04-13 06:01,2\n")
+    assert "24-04-13 is taken to end in the year" in caplog.text
+
+
+def test_flows_in_capitals_and_numbers_left_as_text():
+    m = pyo.ConcreteModel()
+    m.F = pyo.Var(units=pyo.units.kg / pyo.units.s, initialize=1)
+    process = rto.Process(m, measurements={"F": rto.Measurement(m.F, std=0.1)})
+    for units, number in {"KG/H": 3600, "Kg/hr": 3600, "T/H": 3.6, "tph": 3.6}.items():
+        assert read(timed(f"Time,F [{units}]", f"{number}\n"), process)["F"].iloc[0] == approx(1)
+    frame = pd.read_csv(io.StringIO("F\n1.5\nError 42\n-2e1\n"))
+    same(match_tags(frame, process), [0, 1, 2], F=[1.5, NAN, -20])
