@@ -9,10 +9,18 @@ from pyomo_rto.loop.record import Record
 from pyomo_rto.stages import Plant
 
 
-def deliver(plant: Plant, record: Record) -> None:
+class Setpoints(dict[str, float]):
+    """The numbers by tag, and the ``room`` that bounds and step limits leave for rounding them."""
+
+    room: dict[str, tuple[float, float]]
+
+
+def deliver(plant: Plant, record: Record, room: dict[str, tuple[float, float]]) -> None:
     """Write a record's setpoints, and fill in ``arrived``, ``confirmed`` and what went wrong."""
+    setpoints = Setpoints(record.setpoints)
+    setpoints.room = room
     try:
-        answer: Any = plant.write(dict(record.setpoints))
+        answer: Any = plant.write(setpoints)
         if answer is None or isinstance(answer, bool):
             answer = () if answer is False else record.setpoints
         arrived = {answer} if isinstance(answer, str) else set(answer)

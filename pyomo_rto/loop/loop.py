@@ -17,6 +17,7 @@ from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
 from pyomo_rto.loop.delivery import deliver, told
 from pyomo_rto.loop.gates import with_limit_watch
+from pyomo_rto.loop.guard import reachable
 from pyomo_rto.loop.history import History, Record
 from pyomo_rto.loop.store import Store
 from pyomo_rto.loop.wiring import as_list, checked_stages, restore, states
@@ -111,6 +112,7 @@ class Loop:
         self._bounds: dict[str, tuple[float, float]] = {}
         self._store: Store | None = None
         self._simulated = False
+        self._real: bool | None = None
         roles = {name: tag.role for name, tag in process.tags.items()}
         self.history = History(tags=roles, about=wiring.about(process))
         if hasattr(plant, "check_tags"):
@@ -181,9 +183,11 @@ class Loop:
             raise ModelError("A loop takes one store, before its first cycle.")
         stages = [*self._screens, *self._deciders]
         wiring.require_plain_states([*stages, *self._placed])
-        start = wiring.fingerprint(self.plant)
+        start, self._real = wiring.fingerprint(self.plant), wiring.is_real(self.plant)
 
         def resume(run: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+            stored = state.get("real", None if run["plant"] is None else False)
+            wiring.require_same_world(path, stored, self._real)
             own = self.get_state()
             try:
                 self.set_state(state["loop"])
@@ -195,6 +199,7 @@ class Loop:
                     f"The state in the store '{path}' does not fit this loop's set-up "
                     f"({type(error).__name__}: {error}); give this loop a store of its own."
                 ) from error
+            self._real = stored if self._real is None else self._real
             self._values |= own["values"]
             self._bounds |= {name: (low, high) for name, (low, high) in own["bounds"].items()}
 
@@ -261,7 +266,7 @@ class Loop:
             record.status, record.setpoints, record.target = "held", {}, dict(accepted or {})
             record.reason = f"the move could not be recorded, so it was not made ({fault})"
         if record.status == "moved":
-            deliver(self.plant, record)
+            deliver(self.plant, record, reachable(cycle))
             self._sent = {name: record.setpoints[name] for name in record.arrived}
             self._save()
         logger.info("Cycle %d %s: %s", record.cycle, record.status, record.reason)
@@ -335,7 +340,9 @@ class Loop:
         known = self._store.behind
         try:
             plants = [self.plant if self._simulated else None]
-            self._store.save(lambda: {"loop": self.get_state(), "plant": states(plants)[0]})
+            self._store.save(
+                lambda: {"loop": self.get_state(), "plant": states(plants)[0], "real": self._real}
+            )
         except Exception as error:
             if not known:
                 logger.warning("No move is made until the store can be written: %s", error)

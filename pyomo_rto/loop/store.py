@@ -110,6 +110,7 @@ class Store:
             self._file = path.stat()
             undo.pop_all()
         self._unsaved: dict[int, tuple[Any, ...]] = {}
+        self._saved = count
         self.close = weakref.finalize(self, _release, db, lock, os.getpid())
 
     @property
@@ -120,14 +121,14 @@ class Store:
     @property
     def behind(self) -> bool:
         """Whether a record is waiting for the disk."""
-        return bool(self._unsaved)
+        return bool(self._unsaved) or self._saved < len(self.records)
 
     def add(self, record: Record) -> None:
         """Take the next record. After a long outage of the disk it replaces the one before."""
         if len(self._unsaved) >= _IN_MEMORY - 1:
             self.records.pop()
-        elif self._unsaved:
-            self._queue_last()  # the loop may have changed it after the save that failed
+        elif self.behind:
+            self._queue_last()  # its save was interrupted, or failed and the loop has changed it
         self.records.append(record)
 
     def _queue_last(self) -> None:
@@ -143,13 +144,24 @@ class Store:
             encoded = schema.encode_state({**state(), "records": len(self.records)})
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
+                self._require_own_end()
                 self._db.executemany(schema.REPLACE, self._unsaved.values())
                 self._db.execute("REPLACE INTO state VALUES (0, ?, ?)", encoded)
         except sqlite3.Error:
             with suppress(sqlite3.Error):  # an emptied log can be reused on a disk that is full
                 self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
             raise
+        self._saved = len(self.records)
         self._unsaved.clear()
+
+    def _require_own_end(self) -> None:
+        """Raise if another loop has written, as it can once someone deletes the lock's file."""
+        for last, clock in self._db.execute(
+            "SELECT id, clock FROM cycles ORDER BY id DESC LIMIT 1"
+        ):
+            ours = self.records[last].clock if last < len(self.records) else None
+            if ours is None or ours.isoformat() != clock:
+                raise OSError("another loop has written to the store")
 
 
 def read_store(path: Any) -> tuple[dict[str, Any], StoredRecords]:
@@ -254,11 +266,18 @@ def _compare(path: Path, found: Mapping[str, Any] | None, run: Mapping[str, Any]
             f"The store '{path}' comes from another process, with other tags, roles or units "
             f"({listed(map(repr, differing))}); give this loop a store of its own."
         )
+    for role in dict.fromkeys(run["tags"].values()):  # stages keep arrays in the tags' order
+        was, now = ([k for k, x in side["tags"].items() if x == role] for side in (found, run))
+        if was != now:
+            raise DataError(
+                f"The store '{path}' has its {role}s in the order {listed(map(repr, was), 12)}; "
+                "give them to Process in that order, or give this loop a store of its own."
+            )
     if found["stages"] != run["stages"]:
-        was, now = (listed(side["stages"], 12) or "none" for side in (found, run))
+        theirs, ours = (listed(side["stages"], 12) or "none" for side in (found, run))
         raise DataError(
-            f"The store '{path}' comes from a loop with other stages ({was}; this one has {now}); "
-            "give this loop a store of its own."
+            f"The store '{path}' comes from a loop with other stages ({theirs}; this one has "
+            f"{ours}); give this loop a store of its own."
         )
 
 

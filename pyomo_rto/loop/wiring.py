@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo_rto.errors import ModelError
+from pyomo_rto.errors import DataError, ModelError
 from pyomo_rto.loop.schema import encode_state
 from pyomo_rto.process import Process
 
@@ -60,6 +60,21 @@ def fingerprint(plant: Any) -> int | None:
     except (TypeError, ValueError):
         return None
     return zlib.crc32(json.dumps(state, sort_keys=True).encode())
+
+
+def is_real(plant: Any) -> bool | None:
+    """Whether a plant is a control system or a simulation. None if it does not show."""
+    return getattr(plant, "_real", None if fingerprint(plant) is None else False)
+
+
+def require_same_world(path: Any, stored: bool | None, real: bool | None) -> None:
+    """Raise if what a simulation taught would steer a real plant, or would enter its record."""
+    if None not in (stored, real) and stored != real:
+        kinds = ("a simulation", "a real plant")
+        raise DataError(
+            f"The store '{path}' comes from {kinds[bool(stored)]}, and this loop runs on "
+            f"{kinds[bool(real)]}; give this loop a store of its own."
+        )
 
 
 def about(process: Process) -> dict[str, Any]:

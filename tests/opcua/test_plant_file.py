@@ -37,6 +37,12 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         ("= 60", "= 60\nsample = 61", "'sample' must be a number above 0 and at most 60"),
         ("= 60", "= 60\nheartbeat = 'ns=2;s=FIC1.SP'", "heartbeat is written.*also 'fuel'"),
         ("ns=2;i=7", "ns=2;s=FIC1.SP", "also the upper limit of 'fuel'"),
+        (
+            "[inputs]",
+            "[inputs]\nair = {node='i=1', readback='ns=2;s=FIC1.SP'}",
+            "'fuel' is wr.*'air'",
+        ),
+        ("[inputs]", "heartbeat='i=2'\n[inputs]\nair = {node='i=1', readback='i=2'}", "also 'air'"),
         ("opc.tcp", "http", "no address such as"),
         ("4840", "99999", "no address such as"),
         ("//", "//me:hunter2@", "must hold no user name"),

@@ -312,3 +312,41 @@ def test_a_state_that_cannot_be_taken_costs_one_cycle(path, stored):
     assert "ZeroDivisionError" in loop.step().reason
     del move.get_state
     assert loop.step().status == "moved"
+
+
+def test_tags_in_another_order_are_refused(path):
+    make(path).run(1)
+    first = boiler.process()
+    m = first.model
+    swapped = rto.Process(
+        m,
+        inputs={"air": m.air, "fuel": m.fuel},
+        measurements={k: rto.Measurement(m.component(k), std=0.1) for k in first.measurements},
+        parameters={"k": m.k},
+        disturbances={"price": m.price},
+    )
+    with pytest.raises(rto.DataError, match=r"inputs in the order 'fuel'.*'air'"):
+        rto.Loop(swapped, simulated(), move=rto.InputFilter(0.7), store=path)
+
+
+def test_ctrl_c_just_before_a_save_leaves_no_gap(path, monkeypatch):
+    with make(path) as loop:
+        loop.step()
+        with monkeypatch.context() as patch:
+            patch.setattr(loop, "_save", lambda: signal.default_int_handler(signal.SIGINT, None))
+            with pytest.raises(KeyboardInterrupt):
+                loop.step()
+        loop.step()
+    assert [r.confirmed for r in rto.History.load(path)] == [True, None, True]
+
+
+def test_two_loops_never_share_a_store_whose_lock_was_deleted(path):
+    plant = Recorder()
+    with make(path, plant) as first:
+        first.step()
+        Path(f"{path}-lock").unlink()
+        with make(path, Recorder()) as second:
+            kept = second.step()
+            assert all("another loop has written" in first.step().reason for _ in range(2))
+    assert len(plant.written) == 1
+    assert list(rto.History.load(path))[1:] == [kept]

@@ -6,7 +6,7 @@ import codecs
 import math
 import re
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ POLICIES = {
     "Aes128_Sha256_RsaOaep": "Aes128Sha256RsaOaep",
     "Aes256_Sha256_RsaPss": "Aes256Sha256RsaPss",
 }
+REHEARSAL = "urn:pyomo-rto:plant"  # the namespace of the server that simulates a plant
 _MODES = ("SignAndEncrypt", "Sign", "None")
 _SECTIONS = ("inputs", "measurements", "disturbances")
 _TOP = ("url", "period", "sample", "stale", "timeout", "heartbeat", "enabled", "security")
@@ -72,6 +73,7 @@ class Config:
     url: str
     period: float
     sample: float | None
+    stale: float
     timeout: float
     heartbeat: str | None
     enabled: str | None
@@ -87,6 +89,19 @@ class Config:
             found[f"the upper limit of '{tag}'"] = point.upper
             found[f"the manual flag of '{tag}'"] = point.manual
         return {what: node for what, node in found.items() if node}
+
+    def check_writes(self, identity: Callable[[str], Any] = str) -> None:
+        """Raise if a written node has another job. ``identity`` sees through a node's spelling."""
+        written = {f"'{tag}'": point.node for tag, point in self.inputs.items()}
+        written |= {"the heartbeat": self.heartbeat} if self.heartbeat else {}
+        uses = [*self.controls().items(), *written.items()]
+        uses += [(f"'{tag}'", point.readback) for tag, point in self.points.items()]
+        users: dict[Any, list[str]] = {}
+        for what, node in uses:
+            users.setdefault(identity(node), []).append(what)
+        for what, node in reversed(written.items()):
+            if others := [other for other in users[identity(node)] if other != what]:
+                raise DataError(f"{what} is written to '{node}', which is also {others[0]}.")
 
 
 class _Table:
@@ -182,6 +197,7 @@ def _config(path: Path, top: _Table) -> Config:
         url,
         period,
         sample,
+        stale,
         top.number("timeout", 4.0),
         top.node("heartbeat"),
         top.node("enabled"),
@@ -193,13 +209,7 @@ def _config(path: Path, top: _Table) -> Config:
     )
     if not config.points:
         raise DataError("there are no tags; list them under [inputs] and [measurements].")
-    written = {f"'{tag}'": point.node for tag, point in config.inputs.items()}
-    written |= {"the heartbeat": config.heartbeat} if config.heartbeat else {}
-    owners = {node: what for what, node in config.controls().items()}
-    owners |= {p.node: f"'{tag}'" for tag, p in config.points.items() if tag not in config.inputs}
-    for what, node in written.items():
-        if owners.setdefault(node, what) != what:
-            raise DataError(f"{what} is written to '{node}', which is also {owners[node]}.")
+    config.check_writes()
     return config
 
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyomo_rto.errors import DataError, ModelError, listed, suggestion
-from pyomo_rto.plants.opcua.config import read_config
-from pyomo_rto.plants.opcua.values import Sample, largest, same, sample, type_of, typed
+from pyomo_rto.plants.opcua.config import REHEARSAL, read_config
+from pyomo_rto.plants.opcua.values import Sample, largest, rounded, same, sample, type_of, typed
 from pyomo_rto.stages import PlantStatus
 
 if TYPE_CHECKING:
@@ -84,11 +84,13 @@ class OpcUaPlant:
         self._unread: list[str] = []
         self._beating = True
         self._since: float | None = None
+        self._read_at: float | None = None
         self._session = Session(self._config)
         self._close = weakref.finalize(self, self._session.close)
         try:
             self._session.connect()
             self._check_nodes()
+            self._real = REHEARSAL not in self._session.namespaces  # a store keeps the two apart
         except BaseException:
             self.close()
             raise
@@ -136,6 +138,10 @@ class OpcUaPlant:
             faults[f"the node '{node}' of {what} {fault}"] = None
         if faults:
             raise DataError(f"In '{config.path}', {listed(faults, 3)}.")
+        try:
+            config.check_writes(self._session.node_id)
+        except DataError as error:
+            raise DataError(f"In '{config.path}', {error}") from None
 
     def check_tags(self, process: Process) -> None:
         """Raise unless the file's tags are the process's. A loop calls this."""
@@ -215,6 +221,7 @@ class OpcUaPlant:
 
     def _sample(self) -> Reading:
         self.samples = self._samples(self._config.points)
+        self._read_at = time.time()  # the monotonic clock stops while a computer sleeps
         reading = Reading({k: math.nan if s.fault else s.value for k, s in self.samples.items()})
         # What a node's precision took from a setpoint is no reason to move again.
         for tag, sent in self._written.items():
@@ -273,6 +280,8 @@ class OpcUaPlant:
         """Look at the plant once more, and return each setpoint with its node's type."""
         inputs = self._config.inputs
         present, status = self._samples(inputs), self.status()
+        if self._read_at is not None and (age := time.time() - self._read_at) > self._config.stale:
+            raise DataError(f"the last reading is {age:.0f} s old, which is more than 'stale'")
         if not status.enabled:
             raise DataError("the operator has switched the optimiser off")
         for tag, now in present.items():
@@ -295,7 +304,10 @@ class OpcUaPlant:
                 values[tag] = (typed(float(wanted), kind, inputs[tag].tolerance), kind)
             except DataError as error:
                 raise DataError(f"for '{tag}', {error}") from None
-            sent, start = values[tag][0], present[tag].value
+            start, room = present[tag].value, getattr(setpoints, "room", {}).get(tag)
+            if room and type(values[tag][0]) is int:
+                values[tag] = (typed(rounded(float(wanted), start, room), kind), kind)
+            sent = values[tag][0]
             for side, limit in zip((-1, 1), status.bounds.get(tag, (None, None)), strict=True):
                 edge = math.inf if limit is None else max(side * limit, side * start)
                 if side * sent > edge and not same(side * sent, edge):

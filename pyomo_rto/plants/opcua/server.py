@@ -28,11 +28,11 @@ from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from pyomo_rto.errors import DataError
+from pyomo_rto.plants.opcua.config import REHEARSAL
 from pyomo_rto.process import Process
 
 logger = logging.getLogger(__name__)
 
-NAMESPACE = "urn:pyomo-rto:plant"
 PASSWORD = "RTO_OPCUA_PASSWORD"
 _USER = "rto"
 _HOST = "127.0.0.1"
@@ -71,7 +71,7 @@ class PlantServer:
         server.set_endpoint(f"opc.tcp://{_HOST}:{port}")
         await server.set_application_uri("urn:pyomo-rto:server")
         await self._set_security()
-        await self._add_nodes(await server.register_namespace(NAMESPACE))
+        await self._add_nodes(await server.register_namespace(REHEARSAL))
         await self._publish()
         server.subscribe_server_callback(CallbackType.PostWrite, self._written)
         try:
@@ -202,7 +202,7 @@ class PlantServer:
         """Return the TOML that describes this server, for a file in ``folder``."""
 
         def node(name: str) -> str:
-            return _quoted(f"nsu={NAMESPACE};s={name}")
+            return _quoted(f"nsu={REHEARSAL};s={name}")
 
         lines = [f"url = {_quoted(url)}", f"period = {self._period}"]
         lines += [f"heartbeat = {node('Heartbeat')}", f"enabled = {node('Enabled')}"]

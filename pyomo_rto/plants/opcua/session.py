@@ -44,7 +44,8 @@ class Session:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._client: Any = None
-        self._namespaces: list[str] = []
+        self.namespaces: list[str] = []
+        self._first: list[str] = []
         self._batch = 0
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="opcua", daemon=True)
@@ -138,7 +139,8 @@ class Session:
         await self._secure(client)
         await client.connect()
         self._client, self._batch = client, 0
-        self._namespaces = await client.get_namespace_array()
+        self.namespaces = await client.get_namespace_array()
+        self._first = self._first or self.namespaces
         limit = (await self._read([_MOST_NODES], "Value"))[_MOST_NODES].Value.Value
         self._batch = limit if isinstance(limit, int) else 0
 
@@ -200,13 +202,18 @@ class Session:
             uacrypto.der_from_x509(theirs),
         )
 
-    def _id(self, text: str) -> Any:
+    def node_id(self, text: str) -> Any:
         """The node's id, or the null id, which no server knows, if there can be no such node."""
         parts = NODE.fullmatch(text)
         assert parts is not None
         with suppress(ValueError, ua.UaError):
             uri, (kind, name) = parts["uri"], parts["name"].split("=", 1)
-            index = self._namespaces.index(uri) if uri else int(parts["index"] or 0)
+            index = int(parts["index"] or 0)
+            if 1 < index < len(self._first):  # 0 and 1 are fixed, but a restart may swap the rest
+                moved = self.namespaces[index : index + 1] != [self._first[index]]
+                uri = self._first[index] if moved else None
+            if uri:
+                index = self.namespaces.index(uri)
             if index < 2**16 and kind == "s":
                 return ua.NodeId(name, index, ua.NodeIdType.String)
             if index < 2**16 and (kind != "i" or int(name) < 2**32):
@@ -223,7 +230,7 @@ class Session:
         for start in range(0, len(nodes), size):
             request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Both)
             request.NodesToRead = [
-                ua.ReadValueId(self._id(node), ua.AttributeIds[attribute])
+                ua.ReadValueId(self.node_id(node), ua.AttributeIds[attribute])
                 for node in nodes[start : start + size]
             ]
             found += await self._live().read(request)
@@ -235,7 +242,7 @@ class Session:
             ua.DataValue(ua.Variant(x, ua.VariantType[kind]), StatusCode=None)
             for x, kind in values.values()
         ]
-        ids = [self._id(node) for node in values]
+        ids = [self.node_id(node) for node in values]
         results = await self._live().write_attributes(ids, data, ua.AttributeIds.Value)
         return dict(zip(values, results, strict=True))
 

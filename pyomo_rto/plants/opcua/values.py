@@ -92,6 +92,19 @@ def typed(number: float, kind: str, tolerance: float = 0.0) -> Any:
     raise DataError(f"{number:g} does not fit a node of the type {kind}")
 
 
+def rounded(number: float, start: float, room: tuple[float, float]) -> float:
+    """Return the nearest whole number or, if that lies outside ``room``, one towards ``start``."""
+    nearest = round(number)
+    if abs(nearest - number) <= 1e-6 or room[0] - 1e-6 <= nearest <= room[1] + 1e-6:
+        return nearest
+    other = math.floor(number) if nearest > number else math.ceil(number)
+    return (
+        other
+        if room[0] <= other <= room[1] or abs(other - start) < abs(nearest - start)
+        else nearest
+    )
+
+
 def same(a: float, b: float, tolerance: float = 0.0) -> bool:
     """Whether two numbers agree within a tolerance, or within the precision of 32 bits."""
     return math.isclose(a, b, rel_tol=2.5e-7, abs_tol=max(tolerance, 1e-37))
