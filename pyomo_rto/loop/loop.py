@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rto.adaptation import TwoStep
+from pyomo_rto.adaptation import ModifierAdaptation, TwoStep
 from pyomo_rto.data import SteadyState
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, suggestion
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
 from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
 from pyomo_rto.loop.delivery import deliver, told
@@ -191,6 +191,13 @@ class Loop:
             own = self.get_state()
             try:
                 self.set_state(state["loop"])
+                changed = wiring.rescaled(self.process, state.get("scales", {}))
+                if changed and any(isinstance(a, ModifierAdaptation) for a in self._adaptations):
+                    restore(self._adaptations, own["stages"][:1])
+                    logger.warning(
+                        "The range of %s has changed, so the modifiers are learnt afresh.",
+                        listed(map(repr, changed)),
+                    )
                 if start is not None and start == run["plant"] and state["plant"] is not None:
                     restore([self.plant], [state["plant"]])  # the same simulation, made anew
             except Exception as error:
@@ -340,9 +347,8 @@ class Loop:
         known = self._store.behind
         try:
             plants = [self.plant if self._simulated else None]
-            self._store.save(
-                lambda: {"loop": self.get_state(), "plant": states(plants)[0], "real": self._real}
-            )
+            facts = {"real": self._real, "scales": wiring.scales(self.process)}
+            self._store.save(lambda: {"loop": self.get_state(), "plant": states(plants)[0]} | facts)
         except Exception as error:
             if not known:
                 logger.warning("No move is made until the store can be written: %s", error)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_rto.errors import DataError, ModelError
@@ -60,6 +61,17 @@ def fingerprint(plant: Any) -> int | None:
     except (TypeError, ValueError):
         return None
     return zlib.crc32(json.dumps(state, sort_keys=True).encode())
+
+
+def scales(process: Process) -> dict[str, float]:
+    """Return the scale of each input, in which a modifier adaptation keeps its memory."""
+    return {name: process.scale(name) for name in process.inputs}
+
+
+def rescaled(process: Process, stored: Mapping[str, float]) -> list[str]:
+    """Return the inputs whose scale is no longer the stored one."""
+    now = scales(process)
+    return [name for name, x in stored.items() if not math.isclose(x, now[name], rel_tol=1e-4)]
 
 
 def is_real(plant: Any) -> bool | None:

@@ -350,3 +350,23 @@ def test_two_loops_never_share_a_store_whose_lock_was_deleted(path):
             assert all("another loop has written" in first.step().reason for _ in range(2))
     assert len(plant.written) == 1
     assert list(rto.History.load(path))[1:] == [kept]
+
+
+@pytest.mark.parametrize("upper", [10, 20])
+def test_modifiers_are_kept_only_while_the_ranges_are(path, caplog, upper):
+    def loop(top, store):
+        m = boiler.process().model
+        m.air.fix(2)
+        fuel, steam = rto.Input(m.fuel, bounds=(0.5, top)), rto.Measurement(m.steam, std=0.01)
+        process = rto.Process(m, inputs={"fuel": fuel}, measurements={"steam": steam})
+        plant = rto.SimulatedPlant(process, seed=1)
+        return rto.Loop(process, plant, adaptation=rto.ModifierAdaptation(), store=store)
+
+    with loop(10, path) as first:
+        first.run(2)
+    kept, fresh = (x.get_state()["stages"] for x in (first, loop(upper, None)))
+    with loop(upper, path) as second:
+        assert second.get_state()["stages"] == (kept if upper == 10 else fresh)
+        assert second.step().cycle == 2
+    assert kept != fresh
+    assert ("range of 'fuel' has changed" in caplog.text) == (upper != 10)
