@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+gc.set_threshold(50_000, 20, 20)  # a full collection is slow once IDAES models are in memory
 settings.register_profile(
     "seeded",
     derandomize=True,
