@@ -130,7 +130,7 @@ class Intake:
             self._spacing = min(float(steps[-1]), 1.5 * usual)
         changes = np.linalg.norm(np.diff(points, axis=0, prepend=before[None]), axis=1)
         sizes = changes * np.minimum(12 * steps, 1.0) + 0.3 * np.clip(2 * steps - 0.5, 0.0, 1.0)
-        gaps = (steps > 2.5 * usual) & (sizes > 1e-3)
+        gaps = (steps > 1.6 * usual) & (sizes > 1e-3)
         return np.column_stack([samples.times - 1e-6, sizes])[gaps].tolist()  # type: ignore[no-any-return]
 
     def get_state(self) -> list[Any]:

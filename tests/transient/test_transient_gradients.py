@@ -170,25 +170,22 @@ def test_order_repeats_and_time_stamps_change_nothing():
     assert jumbled.slopes["y"] == approx(clean.slopes["y"], abs=1e-3)
 
 
+def ragged(frame, n):
+    random = np.random.default_rng(n)
+    frame.loc[random.random(len(frame)) < 0.3, "y"] = np.nan
+    return frame[random.random(len(frame)) < 0.7]
+
+
 def spike(frame, n):
     frame.iloc[5, frame.columns.get_loc("y")] += 3 * (n % 4 == 0)
     return frame
-
-
-def spike_at_an_end(frame, n):
-    frame.iloc[-(n % 2), frame.columns.get_loc("y")] += 3 * (n % 3 == 0)
-    return frame
-
-
-def own_time_stamps(frame, n):
-    return pd.concat(frame[[k]].set_axis(frame.index - i / 10) for i, k in enumerate(frame))
 
 
 def clock_set_back(frame, n):
     return frame.set_axis(frame.index - 3600 * (n > 4))
 
 
-@pytest.mark.parametrize("spoil", [spike, clock_set_back])
+@pytest.mark.parametrize("spoil", [ragged, spike, clock_set_back])
 def test_bad_samples_do_not_corrupt_the_slopes(spoil):
     assert run(Faulty(plant(), spoil))[1].slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
 
@@ -227,3 +224,9 @@ def test_a_saturated_input_is_named_and_the_other_still_optimised():
 def test_a_wrong_settling_time_is_refused(settling_time):
     with pytest.raises(rto.ModelError, match="settling_time must be a number of seconds"):
         rto.TransientGradients(settling_time=settling_time)
+
+
+def test_excitation_dies_down_and_returns_when_the_plant_changes():
+    loop, _ = run(plant(schedule={4000: {"gain": 2.0}}), 50)
+    probes = ["probe" in record.reason for record in loop.history]
+    assert any(probes[:10]) and not any(probes[30:40]) and any(probes[40:50])
