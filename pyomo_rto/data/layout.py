@@ -101,7 +101,7 @@ def _take_values(dialect: Dialect, layout: Layout, group: Group, columns: list[i
     for j in columns:
         name, flags = dialect.names[j], _OWN_QUALITY.fullmatch(dialect.names[j])
         before = plain(dialect.names[j - 1])
-        worded = dialect.kinds[j] == "text" or set(dialect.columns[j]) & {"192"}
+        worded = dialect.kinds[j] == "text" or "192" in set(dialect.columns[j])
         if flags and plain(flags[2]) == "status":  # which may just as well say that a pump is on
             worded = _says_good(dialect.columns[j])
         if flags and j - 1 in group.values and worded and before.startswith(plain(flags[1] or "")):
