@@ -13,7 +13,7 @@ from pyomo.dae import ContinuousSet
 
 from pyomo_rto.errors import DataError, ModelError, suggestion
 from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
-from pyomo_rto.process.tags import belongs, declare
+from pyomo_rto.process.tags import belongs, checked_numbers, declare
 from pyomo_rto.solvers.integrator import Integrator
 from pyomo_rto.solvers.tracing import Timeline
 
@@ -115,17 +115,12 @@ class DynamicProcess:
 
     def check_values(self, values: Mapping[str, Any] | None) -> dict[str, float]:
         """Return a mapping of input, disturbance and parameter tags as floats, or raise."""
-        if values is not None and not hasattr(values, "items"):
-            raise DataError(f"Give the values as a mapping from tag to number, not {values!r}.")
-        checked = {}
-        for name, given in ({} if values is None else values).items():
-            if name not in self._given:
-                raise DataError(f"{name!r} cannot be set. {suggestion(name, self._given)}")
-            try:
-                checked[name] = self.tags[name].number(given)
-            except DataError as error:
-                raise DataError(f"For '{name}', {error}.") from None
-        return checked
+        return checked_numbers(values, self._settable)
+
+    def _settable(self, name: str) -> Any:
+        if name not in self._given:
+            raise DataError(f"{name!r} cannot be set. {suggestion(name, self._given)}")
+        return self.tags[name]
 
     def steady(self, values: Mapping[str, Any] | None = None) -> dict[str, float]:
         """Return the measurements at rest. Tags that are left out keep the model's values."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
-from pyomo.core import Constraint, Expression, NonNegativeReals, Objective, Param, Reals, Var
+from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Reals, Var
 from pyomo.core.base.block import BlockData
 
 from pyomo_rto.errors import (
@@ -31,8 +31,8 @@ from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.search import check_transformation, choose_solver
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.process.solution import Solution
-from pyomo_rto.process.tags import belongs, declare, members, present_value
-from pyomo_rto.solvers.watch import Snapshot, StructureWatch
+from pyomo_rto.process.tags import belongs, checked_numbers, declare, members, present_value
+from pyomo_rto.solvers.watch import Snapshot, StructureWatch, sole_objective
 
 __all__ = ["Process"]
 
@@ -137,11 +137,7 @@ class Process:
     def _analyse(self) -> None:
         model = self.model
         drop_implied_bounds(model)
-        objectives = list(model.component_data_objects(Objective, active=True))
-        if len(objectives) > 1:
-            names = listed(f"'{objective.name}'" for objective in objectives)
-            raise ModelError(f"There are several active objectives: {names}. Keep one active.")
-        self.objective = objectives[0] if objectives else None
+        self.objective = sole_objective(model)
         self._find_given()
         given = [self.tags[name].component for name in self.given]
         self.modes = Modes(model, zip(given, (n in self.inputs for n in self.given), strict=True))
@@ -235,21 +231,16 @@ class Process:
 
     def check_values(self, values: Mapping[str, Any] | None) -> dict[str, float]:
         """Return a mapping of input, disturbance and parameter tags as floats, or raise."""
-        checked = {}
-        if values is not None and not hasattr(values, "items"):
-            raise DataError(f"Give the values as a mapping from tag to number, not {values!r}.")
-        for name, given in ({} if values is None else values).items():
-            if name in self.measurements and name not in self.given:
-                raise DataError(
-                    f"'{name}' is a measurement, so it follows from the model and cannot be set."
-                )
-            if name not in self.tags:
-                raise DataError(f"There is no tag {name!r}. {suggestion(name, self.given)}")
-            try:
-                checked[name] = self.tags[name].number(given)
-            except DataError as error:
-                raise DataError(f"For '{name}', {error}.") from None
-        return checked
+        return checked_numbers(values, self._settable)
+
+    def _settable(self, name: str) -> Any:
+        if name in self.measurements and name not in self.given:
+            raise DataError(
+                f"'{name}' is a measurement, so it follows from the model and cannot be set."
+            )
+        if name not in self.tags:
+            raise DataError(f"There is no tag {name!r}. {suggestion(name, self.given)}")
+        return self.tags[name]
 
     def require_values(self, values: Mapping[str, float], *, inputs: bool) -> None:
         """Raise if a tag that is needed has a value neither in ``values`` nor in the model."""

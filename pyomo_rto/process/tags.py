@@ -88,6 +88,22 @@ class Tag:
         return self.limits(*(self.component.bounds if is_var else (None, None)))
 
 
+def checked_numbers(
+    values: Mapping[str, Any] | None, settable: Callable[[str], Tag]
+) -> dict[str, float]:
+    """Return values by tag as floats. ``settable`` finds a tag, or raises if it cannot be set."""
+    if values is not None and not hasattr(values, "items"):
+        raise DataError(f"Give the values as a mapping from tag to number, not {values!r}.")
+    checked = {}
+    for name, given in ({} if values is None else values).items():
+        tag = settable(name)
+        try:
+            checked[name] = tag.number(given)
+        except DataError as error:
+            raise DataError(f"For '{name}', {error}.") from None
+    return checked
+
+
 def belongs(component: Any, model: Any) -> bool:
     """Whether a component lies somewhere inside ``model``."""
     block = component.parent_block()

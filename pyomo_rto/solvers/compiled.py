@@ -13,12 +13,17 @@ import numpy as np
 from pyomo.core import Constraint, Objective, Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers import diagnose
 from pyomo_rto.solvers.layout import Layout, Row
 from pyomo_rto.solvers.nlp import Outcome, Point
 from pyomo_rto.solvers.translate import Translator, values_of
-from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
+from pyomo_rto.solvers.watch import (
+    Snapshot,
+    StructureWatch,
+    refuse_unknown_components,
+    sole_objective,
+)
 
 _LAYOUTS_KEPT = 64  # each mode of a disjunctive process is one
 _AMPL_OPTIONS = ("halt_on_ampl_error", "wantsol")
@@ -111,18 +116,15 @@ class CompiledModel:
     def _read_structure(self) -> None:
         model = self.model
         refuse_unknown_components(model)
-        objectives = list(model.component_data_objects(Objective, active=True))
-        if len(objectives) > 1:
-            names = listed(f"'{objective.name}'" for objective in objectives)
-            raise ModelError(f"There are several active objectives: {names}. Keep one active.")
+        objective = sole_objective(model)
         if any(
             row.component.parent_block() is None or row.component.expr is not row.source
             for row in self._rows.values()
         ):
             self._forget()
         self._active = [self._row(c) for c in model.component_data_objects(Constraint, active=True)]
-        self._objective = self._row(objectives[0]) if objectives else None
-        self._sense = int(objectives[0].sense) if objectives else 1
+        self._objective = None if objective is None else self._row(objective)
+        self._sense = 1 if objective is None else int(objective.sense)
         suffixes = {name: model.component(name) for name in _IMPORTS}
         self.imports = {
             name: suffix

@@ -131,15 +131,7 @@ class CompiledIpopt:
             If the model holds something that is not part of an NLP, or lacks a value.
         """
         began = time.perf_counter()
-        if ignored.keys() - _IGNORED:
-            raise TypeError(
-                f"solve() got unexpected arguments: {sorted(ignored.keys() - _IGNORED)}"
-            )
-        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
-            raise ModelError("'rto.ipopt' solves a ConcreteModel, or a single block of one.")
-        settings = {**self.options, **options} if options else dict(self.options)
-        if tee:
-            settings.setdefault("print_level", 5)
+        settings = self._settings(model, options, tee, ignored)
         if timelimit is not None:
             settings["max_wall_time"] = max(float(timelimit), 1e-9)
         compiled = CompiledModel.of(model)
@@ -160,6 +152,19 @@ class CompiledIpopt:
             _attach_solution(results, compiled)
         report.wallclock_time = time.perf_counter() - began
         return results
+
+    def _settings(
+        self, model: Any, options: Mapping[str, Any] | None, tee: bool, ignored: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Check the arguments of a solve, and return its options."""
+        if unknown := sorted(ignored.keys() - _IGNORED):
+            raise TypeError(f"solve() got unexpected arguments: {unknown}")
+        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+            raise ModelError(f"'{self.name}' solves a ConcreteModel, or a single block of one.")
+        settings = {**self.options, **(options or {})}
+        if tee:
+            settings.setdefault("print_level", 5)
+        return settings
 
     def sensitivity(self, model: Any) -> Sensitivity:
         """Return the derivatives at the solution that the last solve of ``model`` loaded."""

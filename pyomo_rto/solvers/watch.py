@@ -15,7 +15,7 @@ from typing import Any
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.component import ActiveComponent
 
-from pyomo_rto.errors import ModelError
+from pyomo_rto.errors import ModelError, listed
 
 _REMEDIES = {
     "Disjunction": "Solve with 'rto.gdp', or apply 'gdp.bigm' or 'gdp.hull' and a MINLP solver.",
@@ -95,6 +95,15 @@ class StructureWatch:
             if snapshot.changed():
                 return True
         return not all(map(is_, self._present_contents(), self._contents))
+
+
+def sole_objective(model: Any) -> Any:
+    """Return the active Objective or None, and raise if there are several."""
+    objectives = list(model.component_data_objects(Objective, active=True))
+    if len(objectives) > 1:
+        names = listed(f"'{objective.name}'" for objective in objectives)
+        raise ModelError(f"There are several active objectives: {names}. Keep one active.")
+    return objectives[0] if objectives else None
 
 
 def refuse_unknown_components(model: Any, known: Sequence[Any] = ()) -> None:

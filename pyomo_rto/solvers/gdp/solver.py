@@ -7,7 +7,6 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from pyomo.core.base.block import BlockData
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import (
     ProblemSense,
@@ -19,7 +18,7 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
-from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.errors import SolveError
 from pyomo_rto.solvers.gdp.answer import Answer
 from pyomo_rto.solvers.gdp.compiled import CompiledGDP
 from pyomo_rto.solvers.ipopt import CompiledIpopt
@@ -35,8 +34,6 @@ _ENDINGS = {
     "unbounded": (SolverStatus.warning, TerminationCondition.unbounded),
     "failed": (SolverStatus.error, TerminationCondition.internalSolverError),
 }
-# Arguments that callers pass to any Pyomo solver, and that mean nothing without files.
-_IGNORED = {"symbolic_solver_labels", "keepfiles", "warmstart", "report_timing", "suffixes"}
 
 
 @SolverFactory.register("rto.gdp", doc="Branch and cut on disjunctions, with HiGHS and Ipopt")
@@ -106,13 +103,7 @@ class GDPSolver(CompiledIpopt):
             If the model holds something that cannot be compiled, or lacks a value.
         """
         began = time.perf_counter()
-        if unknown := sorted(ignored.keys() - _IGNORED):
-            raise TypeError(f"solve() got unexpected arguments: {unknown}")
-        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
-            raise ModelError("'rto.gdp' solves a ConcreteModel, or a single block of one.")
-        settings = {**self.options, **(options or {})}
-        if tee:
-            settings.setdefault("print_level", 5)
+        settings = self._settings(model, options, tee, ignored)
         if timelimit is not None:
             settings["time_limit"] = timelimit
         compiled = CompiledGDP.of(model)
