@@ -12,6 +12,7 @@ import pyomo_rto as rto
 from pyomo_rto import plotting
 from pyomo_rto.cli import output
 from pyomo_rto.cli.stopping import Stop
+from pyomo_rto.loop.cost import true_optima
 
 
 def run_with_progress(loop: rto.Loop, cycles: int) -> None:
@@ -32,7 +33,7 @@ def earnings(plant: Any) -> pd.DataFrame | None:
     if not plant.truth:
         return None
     rows, known = [], {}
-    for state in plant.truth:
+    for state, optimum in zip(plant.truth, true_optima(plant.process, plant.truth), strict=True):
         conditions = state.disturbances | state.parameters
         key = tuple(conditions.values())
         if key not in known:
@@ -41,8 +42,7 @@ def earnings(plant: Any) -> pd.DataFrame | None:
                 best["unmoved"] = plant.process.simulate(
                     conditions | plant.truth[0].inputs
                 ).objective
-            with suppress(rto.SolveError):
-                optimum = plant.process.optimize(conditions)
+            if optimum is not None:
                 best |= {f"best.{name}": x for name, x in optimum.inputs.items()}
                 best["best"] = optimum.objective
             known[key] = best
