@@ -38,6 +38,11 @@ __all__ = [
 ]
 
 
+def narrowed(bounds: tuple[float, float], window: tuple[float, float]) -> tuple[float, float]:
+    """Return the part of ``window`` within ``bounds``, or else its end that is nearest to them."""
+    return min(max(bounds[0], window[0]), window[1]), max(min(bounds[1], window[1]), window[0])
+
+
 class Hold(Exception):
     """Raised by a stage to end the cycle without a move. The message is the reason on record.
 
@@ -83,6 +88,11 @@ class Cycle:
         Of the estimates among ``values``, if the adaptation stage has one.
     uncertainty
         Of the biases and slopes that correct the model, likewise.
+    unobserved
+        The estimates on which no reading bears in this cycle, such as the efficiency of a unit
+        that stands still. No noise moves them, so gates do not wait for their doubt to clear.
+    allowance
+        By how much this cycle's probe may exceed each limit, if the limits cannot be met anyway.
     present, optimum
         The corrected model at the present inputs (None if that failed), and its optimum.
     target
@@ -112,6 +122,8 @@ class Cycle:
     target: dict[str, float] | None = None
     notes: list[str] = field(default_factory=list)
     report: dict[str, float | str] = field(default_factory=dict)
+    unobserved: set[str] = field(default_factory=set)
+    allowance: dict[str, float] = field(default_factory=dict)
 
     @property
     def inputs(self) -> dict[str, float]:
@@ -125,11 +137,7 @@ class Cycle:
 
     def search_bounds(self) -> dict[str, tuple[float, float]]:
         """Return the part of ``region`` within ``bounds``, or else its end nearest to them."""
-        found = dict(self.bounds)
-        for name, (low, high) in self.region.items():
-            lower, upper = self.bounds[name]
-            found[name] = (min(max(lower, low), high), max(min(upper, high), low))
-        return found
+        return self.bounds | {u: narrowed(self.bounds[u], pair) for u, pair in self.region.items()}
 
     def reject(self, tag: str, why: str) -> None:
         """Mark a reading as bad. ``why`` follows "it", as in "is frozen"."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_rto.adaptation.excitation import allow
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.errors import SolveError, fraction
 from pyomo_rto.stages import Cycle
@@ -46,8 +47,7 @@ def nudged(cycle: Cycle, start: Mapping[str, float], name: str, size: float) -> 
         # The model sees no way within the limits, and only a step beyond them can show it one.
         point = {**start, name: min(max(start[name] + step, low), high)}
         with suppress(SolveError):
-            beyond = optimizer.predict(point).violations
-            optimizer.back_off = optimizer.back_off | {k: -1.001 * x for k, x in beyond.items()}
+            allow(cycle, point)
         return point
     for signed in (step, -step):
         point = {**start, name: min(max(start[name] + signed, low), high)}

@@ -45,6 +45,12 @@ def assign(param: Any, numbers: np.ndarray) -> None:
         data._value = number
 
 
+def allow(cycle: Cycle, probe: Mapping[str, float]) -> None:
+    """Let a probe exceed the limits by as much as the model expects, or raise ``SolveError``."""
+    expected = cycle.optimizer.predict(probe).violations
+    cycle.allowance = {name: 1.001 * excess for name, excess in expected.items()}
+
+
 class Excitation:
     """Chooses one cycle's probe.
 
@@ -58,11 +64,6 @@ class Excitation:
         The slope of each limit's excess, a row a limit, in each output's correction.
     on_cost
         The slope of the Lagrangian in each output's correction.
-
-    Attributes
-    ----------
-    allowance : dict
-        By how much the probe has to exceed each limit. It is empty while the limits can be met.
     """
 
     def __init__(
@@ -76,7 +77,6 @@ class Excitation:
         self.low, self.high = np.array([cycle.bounds[u] for u in self.names]).T / self.ranges
         continuous = [not tag.discrete for tag in cycle.process.inputs.values()]
         self.movable = (self.low < self.high) & continuous
-        self.allowance: dict[str, float] = {}
 
     def _scaled(self, inputs: Mapping[str, float]) -> np.ndarray:
         return np.array([inputs[name] for name in self.names]) / self.ranges
@@ -111,10 +111,9 @@ class Excitation:
         tried = [np.clip(point + s * _PROBE * direction, self.low, self.high) for s in (1, -1)]
         probe = max(tried, key=lambda x: round(abs((x - point) @ direction), 6))
         try:
-            expected = self.cycle.optimizer.predict(self._plain(probe))
+            allow(self.cycle, self._plain(probe))
         except SolveError:
             return point
-        self.allowance = {name: 1.001 * excess for name, excess in expected.violations.items()}
         return np.asarray(probe)
 
     def _directions(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

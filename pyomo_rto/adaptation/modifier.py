@@ -97,7 +97,6 @@ class ModifierAdaptation:
         corrections.warn("the plant may end up beyond it")
         self._residuals = Residuals(process)
         self._terms.setup(corrections, self._residuals.simulation)
-        self._usual_back_off: dict[str, float] | None = None
         self._used = [corrections.outputs.index(name) for name in corrections.used]
         self._ranges = np.array([process.scale(name) for name in process.inputs])
         optimizer.block.steering = self._steering = Steering(
@@ -110,8 +109,6 @@ class ModifierAdaptation:
     def adapt(self, cycle: Cycle) -> None:
         """Compare the readings with the model, and update the modifiers."""
         corrections, inputs = self._corrections, list(cycle.process.inputs)
-        if self._usual_back_off is not None:
-            cycle.optimizer.back_off, self._usual_back_off = self._usual_back_off, None
         if not cycle.readings.keys() & set(corrections.used):
             raise Hold("no measurement that the objective or a limit uses is left")
         bias, slope = self._terms.recall(cycle)
@@ -227,7 +224,6 @@ class ModifierAdaptation:
         """Add the probe that the estimator needs, if any."""
         fit = self._fit
         if hasattr(self.gradients, "excite"):
-            self._usual_back_off = cycle.optimizer.back_off  # a probe may need an allowance
             return self.gradients.excite(cycle, setpoints)  # type: ignore[no-any-return]
         if all(part is None for part in (fit.covariance, fit.curvature, fit.spread, fit.error)):
             return setpoints
@@ -239,11 +235,7 @@ class ModifierAdaptation:
         excitation = Excitation(cycle, fit, self._steering, on_limits, on_cost)
         turn = cycle.number if fit.turn is None else fit.turn
         negligible = fit.enough * float(np.linalg.norm(on_cost * self._noise))
-        probed = excitation.apply(setpoints, turn, negligible)
-        if excitation.allowance:  # which lasts until the next cycle's adaptation
-            self._usual_back_off = usual = cycle.optimizer.back_off
-            cycle.optimizer.back_off = usual | {k: -x for k, x in excitation.allowance.items()}
-        return probed
+        return excitation.apply(setpoints, turn, negligible)
 
     def _influence(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of the limits' excesses, and of the Lagrangian, in each output's bias."""

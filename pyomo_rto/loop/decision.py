@@ -8,13 +8,13 @@ from typing import Any
 
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.loop.gates import allowing, judge
-from pyomo_rto.loop.guard import Box, checked, guard, holds, narrowed, present_mode
+from pyomo_rto.loop.guard import Box, checked, guard, holds, present_mode
 from pyomo_rto.loop.reach import in_one_step, out_of_reach
 from pyomo_rto.loop.readings import set_bounds
 from pyomo_rto.process.modes import Mode, NoTermError
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.tags import members
-from pyomo_rto.stages import Adaptation, Cycle, Gate, Hold, Move, PlantStatus
+from pyomo_rto.stages import Adaptation, Cycle, Gate, Hold, Move, PlantStatus, narrowed
 
 _FOOTHOLD = 0.05  # of a trust region's width: how far into a distant mode the first step may go
 

@@ -77,19 +77,20 @@ def _ask(cycle: Cycle, gates: Sequence[Gate]) -> Verdict:
 
 @contextmanager
 def allowing(cycle: Cycle, verdict: Verdict) -> Iterator[None]:
-    """While the accepted target stands, widen the limits just enough to admit it.
+    """Widen the limits by a probe's allowance, and just enough to admit a target that stands.
 
-    The limit watch has found that what it seems to violate is noise. Without this, each cycle's
-    noise would push the setpoints off a target on a limit, and the plant would never come to rest.
+    The limit watch has found that what the target seems to violate is noise. Without this, each
+    cycle's noise would push the setpoints off a target on a limit, and the plant would never rest.
     """
     optimizer, margins = cycle.optimizer, cycle.optimizer.back_off
-    if not verdict.accept and cycle.target is not None and optimizer.sides:
-        appraisal = Appraisal.of(cycle)
-        with suppress(SolveError):
-            beyond = appraisal.excess_at(cycle.target).clip(0.0)
-            widened = (appraisal.gauge.margins() - beyond).tolist()
-            optimizer.back_off = dict(zip(appraisal.gauge.limits, widened, strict=True))
+    optimizer.back_off = margins | {name: -x for name, x in cycle.allowance.items()}
     try:
+        if not verdict.accept and cycle.target is not None and optimizer.sides:
+            appraisal = Appraisal.of(cycle)
+            with suppress(SolveError):
+                beyond = appraisal.excess_at(cycle.target).clip(0.0)
+                widened = (appraisal.gauge.margins() - beyond).tolist()
+                optimizer.back_off = dict(zip(appraisal.gauge.limits, widened, strict=True))
         yield
     finally:
         optimizer.back_off = margins

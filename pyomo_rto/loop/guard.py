@@ -11,14 +11,9 @@ from pyomo_rto.process import Solution
 from pyomo_rto.process.modes import Mode, changes, selected
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.tags import Tag
-from pyomo_rto.stages import Cycle
+from pyomo_rto.stages import Cycle, narrowed
 
 Box = dict[str, tuple[float, float]]
-
-
-def narrowed(bounds: tuple[float, float], window: tuple[float, float]) -> tuple[float, float]:
-    """Return the part of ``window`` within ``bounds``, or else its end that is nearest to them."""
-    return min(max(bounds[0], window[0]), window[1]), max(min(bounds[1], window[1]), window[0])
 
 
 def _longest(tag: Tag, jump: bool) -> float:

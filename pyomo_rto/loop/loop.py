@@ -103,7 +103,6 @@ class Loop:
         waits = not any(getattr(a, "learns_from_transients", False) for a in self._adaptations)
         if waits and not any(isinstance(screen, SteadyState) for screen in self._screens):
             self._screens.append(SteadyState())
-        self._deciders = [*self._adaptations, *self._gates, *self._moves]
         self._blocks = as_list(blocks)
         self._count = 0
         self._target: dict[str, float] | None = None
@@ -120,6 +119,16 @@ class Loop:
         self._build()
         if store is not None and not getattr(plant, "ignores_store", False):  # as in a replay
             self.use_store(store)
+
+    @property
+    def _deciders(self) -> list[Any]:
+        return [*self._adaptations, *self._gates, *self._moves]
+
+    def _replace_gates(self, analysis: Gate | Sequence[Gate] | None) -> None:
+        """Give a loop that has not run other gates, for a study. Any back-off stays."""
+        margins = [stage for stage in self._gates if hasattr(stage, "tighten")]
+        self._gates = with_limit_watch([*margins, *checked_stages(analysis, "analysis", "judge")])
+        self._build()
 
     def _build(self) -> None:
         def prepare(optimizer: Optimization) -> None:

@@ -16,7 +16,6 @@ from typing import Any
 import pandas as pd
 
 from pyomo_rto.errors import ModelError, suggestion, whole
-from pyomo_rto.loop.gates import with_limit_watch
 from pyomo_rto.loop.loop import Loop
 from pyomo_rto.loop.studies import executors
 from pyomo_rto.loop.studies.checkpoint import Checkpoint, fingerprint
@@ -24,7 +23,6 @@ from pyomo_rto.loop.studies.result import StudyResult
 from pyomo_rto.loop.studies.scenario import Scenario
 from pyomo_rto.loop.studies.scores import METRICS
 from pyomo_rto.loop.studies.worker import Task, pack
-from pyomo_rto.loop.wiring import checked_stages
 
 logger = logging.getLogger(__name__)
 
@@ -176,10 +174,7 @@ def _regated(scheme: Scheme, gate: Any, process: Any, plant: Any) -> Loop:
     """Return the scheme's loop with this gate in place of its own."""
     loop = Loop(process, plant, **scheme) if isinstance(scheme, Mapping) else scheme(process, plant)
     if isinstance(loop, Loop):
-        margins = [stage for stage in loop._gates if hasattr(stage, "tighten")]
-        loop._gates = with_limit_watch([*margins, *checked_stages(gate, "analysis", "judge")])
-        loop._deciders = [*loop._adaptations, *loop._gates, *loop._moves]
-        loop._build()
+        loop._replace_gates(gate)
     return loop
 
 
