@@ -1,9 +1,12 @@
-"""The exceptions that pyomo-rto raises."""
+"""The exceptions that pyomo-rto raises, and the wording and checks that its packages share."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import math
+import operator
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -33,6 +36,11 @@ def listed(names: Iterable[object], limit: int = 6) -> str:
     return ", ".join(words[:limit]) + rest
 
 
+def counted(number: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the known names nearest to a wrong one."""
     by_case = {word.lower(): word for word in known}
@@ -42,15 +50,31 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"The choices are: {listed(by_case.values(), 12)}." if by_case else "There are none."
 
 
-def fraction(argument: str, given: object) -> float:
+def require_known(
+    names: Iterable[Any], known: Collection[Any], kind: str, error: type[RTOError] = DataError
+) -> None:
+    """Raise for the first name that is not among ``known``, and offer the nearest that are."""
+    for name in names:
+        if name not in known:
+            raise error(f"There is no {kind} {name!r}. {suggestion(name, map(str, known))}")
+
+
+def as_float(given: Any) -> float:
+    """Return an option as a float, or NaN, which is in no range, if it is not a number."""
+    return float(given) if isinstance(given, Real) else math.nan
+
+
+def fraction(argument: str, given: Any) -> float:
     """Return a filter's gain as a float, or raise unless it is above 0 and at most 1."""
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) <= 1:
+    if isinstance(given, bool) or not 0 < as_float(given) <= 1:
         raise ModelError(f"{argument} must be above 0 and at most 1, not {given!r}.")
     return float(given)
 
 
-def whole(argument: str, given: Any, least: int) -> int:
-    """Return a count as an int, or raise unless it is a whole number from ``least`` up."""
-    if isinstance(given, bool) or not hasattr(given, "__index__") or given < least:
-        raise ModelError(f"{argument} must be a whole number from {least} up, not {given!r}.")
-    return int(given)
+def whole(argument: str, given: Any, least: int, most: float = math.inf) -> int:
+    """Return a count as an int, or raise unless it is a whole number from ``least`` to ``most``."""
+    with suppress(TypeError):
+        if not isinstance(given, bool) and least <= operator.index(given) <= most:
+            return int(given)
+    reach = "up" if most == math.inf else f"to {most}"
+    raise ModelError(f"{argument} must be a whole number from {least} {reach}, not {given!r}.")

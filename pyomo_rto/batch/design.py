@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pyomo_rto.batch.mesh import as_float
 from pyomo_rto.batch.perturbation import Binding, Optimum, Perturbation
 from pyomo_rto.batch.problems import Estimator, Plan, Simulator
 from pyomo_rto.batch.process import BatchProcess
-from pyomo_rto.errors import ModelError, listed, suggestion
+from pyomo_rto.errors import ModelError, as_float, listed, suggestion
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.solvers import Evaluator
 

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.batch.design import Design, chosen_sensors, quantile
-from pyomo_rto.batch.mesh import as_float, whole
 from pyomo_rto.batch.perturbation import spread, update
 from pyomo_rto.batch.problems import Plan
 from pyomo_rto.batch.process import BatchProcess
 from pyomo_rto.batch.readings import as_applied, on_time
 from pyomo_rto.batch.record import BatchRecord, BatchStep, Progress
-from pyomo_rto.errors import DataError, ModelError, SolveError
+from pyomo_rto.errors import DataError, ModelError, SolveError, as_float, whole
 
 __all__ = ["BatchLoop"]
 

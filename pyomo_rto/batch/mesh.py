@@ -4,33 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_rto.batch.statement import FINAL_TIME, Statement
-from pyomo_rto.errors import ModelError
+from pyomo_rto.errors import ModelError, whole
 
 SCHEMES = {"radau": "LAGRANGE-RADAU", "legendre": "LAGRANGE-LEGENDRE"}
 MOST_ELEMENTS = 5000
-
-
-def as_float(given: Any) -> float:
-    """Return an option as a float, or NaN, which is in no range, if it is not a number."""
-    return float(given) if isinstance(given, Real) else np.nan
-
-
-def whole(argument: str, given: Any, least: int, most: float = np.inf) -> int:
-    """Return an option as an int, or raise unless it is a whole number in the range."""
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, Integral)
-        or not least <= int(given) <= most
-    ):
-        limit = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise ModelError(f"{argument} must be a whole number {limit}, not {given!r}.")
-    return int(given)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_rto import plotting
-from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.errors import require_known
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,16 +19,10 @@ _STATES_SHOWN = 8
 def solution(batch: Any, states: Iterable[str] | None) -> Figure:
     """Plot a ``BatchSolution``."""
     known = list(batch.states)
-    names = (
-        known[:_STATES_SHOWN]
-        if states is None
-        else [states]
-        if isinstance(states, str)
-        else list(states)
-    )
-    for name in names:
-        if name not in known:
-            raise DataError(f"There is no state {name!r}. {suggestion(name, known)}")
+    if states is None:
+        states = known[:_STATES_SHOWN]
+    names = [states] if isinstance(states, str) else list(states)
+    require_known(names, known, "state")
     figure, panels = plotting.panels([*batch.inputs, *names], "time")
     edges = np.append(batch.inputs.index, batch.final_time)
     for axes, name in zip(panels, batch.inputs, strict=False):
@@ -45,11 +39,10 @@ def record(batch: Any) -> Figure:
     running = [step for step in steps if not step.finished]
     sensors = list(dict.fromkeys(name for step in steps for name in step.readings))
     limits = [name for name in batch.active_limits if any(s.back_off.get(name) for s in steps)]
-    groups = [list(first.inputs), sensors, list(first.estimates), limits]
-    labels = [*groups[0], *sensors, *groups[2], *(f"back-off,\n{name}" for name in limits)]
+    labels = [*first.inputs, *sensors, *first.estimates, *(f"back-off,\n{name}" for name in limits)]
     figure, panels = plotting.panels(labels, "time")
     panel = iter(panels)
-    for name, axes in zip(groups[0], panel, strict=False):
+    for name, axes in zip(first.inputs, panel, strict=False):
         plan = np.append(batch.first_plan.index, first.final_time)
         style = {"baseline": None, "linewidth": 1.5}
         axes.stairs(batch.first_plan[name], plan, **style, ls="--", color="0.5", label="first plan")
@@ -58,7 +51,7 @@ def record(batch: Any) -> Figure:
         plotting.legend(axes)
     for name, axes in zip(sensors, panel, strict=False):
         axes.plot(times, [step.readings.get(name, np.nan) for step in steps], "o")
-    for name, axes in zip(groups[2], panel, strict=False):
+    for name, axes in zip(first.estimates, panel, strict=False):
         mean = np.array([step.estimates[name] for step in steps])
         spread = 2 * np.array([step.std[name] for step in steps])
         axes.step(times, mean, where="post", label="estimate")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.errors import DataError, require_known
 from pyomo_rto.process.tags import Tag
 
 _ON_TIME = 0.05  # of the interval
@@ -50,8 +50,7 @@ def as_applied(tags: Mapping[str, Tag], applied: Any, notes: list[str]) -> dict[
     """Return the inputs that were read back as numbers."""
     found = {}
     for name, given in _mapping("applied", applied).items():
-        if name not in tags:
-            raise DataError(f"There is no input {name!r}. {suggestion(name, tags)}")
+        require_known([name], tags, "input")
         if (number := _number(tags[name], given, notes)) is not None:
             found[name] = number
     return found

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.batch.design import chosen_sensors, quantile
-from pyomo_rto.batch.mesh import whole
 from pyomo_rto.batch.perturbation import Loss
 from pyomo_rto.batch.trials import study_of
-from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.errors import ModelError, SolveError, whole
 
 __all__ = ["ExpectedLoss", "SampledLoss", "expected_loss", "monte_carlo_loss", "rank_sensors"]
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rto.batch.mesh import Decisions, as_float
+from pyomo_rto.batch.mesh import Decisions
 from pyomo_rto.batch.process import BatchProcess
 from pyomo_rto.batch.record import BatchStep
 from pyomo_rto.batch.solution import BatchSolution, integrated
 from pyomo_rto.batch.statement import FINAL_TIME
 from pyomo_rto.errors import DataError, ModelError, listed
+from pyomo_rto.plants.arguments import noise_factor
 
 __all__ = ["SimulatedBatch"]
 
@@ -42,9 +43,7 @@ class SimulatedBatch:
     ) -> None:
         if not isinstance(process, BatchProcess):
             raise ModelError(f"A BatchProcess is needed, not {type(process).__name__}.")
-        if not 0 <= as_float(noise) < np.inf:
-            raise ModelError(f"noise must be zero or positive, not {noise!r}.")
-        self.process, self._noise = process, float(noise)
+        self.process, self._noise = process, noise_factor(noise)
         self._values, _ = process._read(values, inputs=False)
         self._random = np.random.default_rng(seed)
         self._steps: list[BatchStep] = []

@@ -14,7 +14,7 @@ from pyomo_rto.batch import plots
 from pyomo_rto.batch.mesh import Decisions
 from pyomo_rto.batch.problems import Plan, Planner
 from pyomo_rto.batch.statement import Statement
-from pyomo_rto.batch.trajectory import Course, Follower
+from pyomo_rto.batch.trajectory import Follower
 from pyomo_rto.errors import SolveError
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.solution import Limit
@@ -118,7 +118,7 @@ def check(follower: Follower, planner: Planner, plan: Plan, values: Mapping[str,
     """Integrate a plan's recipe, and compare."""
     s, mesh, sizes = follower.statement, planner.mesh, follower.sizes
     advice = "Use more elements or points"
-    steps = [4 * mesh.points * count if s.path else 2 for count in mesh.elements]
+    steps = 4 * mesh.points * max(mesh.elements) if s.path else 2
     try:
         course = follower.follow(planner.decisions, plan.recipe, values, plan.times, steps)
     except SolveError as error:
@@ -235,8 +235,8 @@ def integrated(
 ) -> BatchSolution:
     """Integrate a recipe that switches at ``times``, and describe the batch."""
     s, decisions = follower.statement, Decisions(follower.statement, len(times) - 1)
-    steps = [max(4, 200 // decisions.intervals)]
-    course: Course = follower.follow(decisions, recipe, values, times, steps)
+    steps = max(4, 200 // decisions.intervals)
+    course = follower.follow(decisions, recipe, values, times, steps)
     rows = [limit.row for limit in s.path] + s.end
     excesses = [*course.path.max(axis=(0, 1)).tolist(), *course.end.tolist()]
     entries = [

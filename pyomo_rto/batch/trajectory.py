@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -82,11 +82,11 @@ class Follower:
         recipe: np.ndarray,
         values: Mapping[str, float],
         times: np.ndarray,
-        steps: Sequence[int],
+        steps: int,
     ) -> Course:
-        """Integrate a recipe that switches at ``times``, in ``max(steps)`` steps an interval."""
-        s, count = self.statement, max(steps)
-        grid = np.linspace(times[:-1], times[1:], count + 1, axis=1)
+        """Integrate a recipe that switches at ``times``, with ``steps`` in each interval."""
+        s = self.statement
+        grid = np.linspace(times[:-1], times[1:], steps + 1, axis=1)
         fixed = {**values, FINAL_TIME: recipe[-1]} if s.free_time else values
         rows, state = [], None
         for k, points in enumerate(s.model_time(grid, times[-1]), 1):
@@ -134,7 +134,7 @@ class Follower:
         """Return a course to start a solver from. If it cannot be integrated, it stands still."""
         times, steps = decisions.times(recipe), max(2, _SAMPLES // decisions.intervals)
         try:
-            return self.follow(decisions, recipe, values, times, [steps])
+            return self.follow(decisions, recipe, values, times, steps)
         except SolveError:
             s, numbers = self.statement, self._guess[: self._cuts[1]]
             given = s.in_model_units({**s.values, **values, **decisions.during(recipe, 1)})

@@ -18,7 +18,7 @@ import pyomo_rto as rto
 from pyomo_rto.cli import output
 from pyomo_rto.cli.case import Case
 from pyomo_rto.cli.conditioning import EXTREME, conditioning
-from pyomo_rto.errors import listed
+from pyomo_rto.errors import counted, listed
 
 _Found = Iterator[tuple[str, str]]
 OK, WARNING, PROBLEM = "ok", "warning", "problem"
@@ -56,12 +56,8 @@ def _check(arguments: argparse.Namespace) -> int:
         print(output.as_json({"ready": not problems, "findings": [f._asdict() for f in findings]}))
     else:
         verdict = "Not ready for a loop" if problems else "Ready for a loop"
-        print(f"\n{verdict}: {_count(problems, 'problem')}, {_count(warnings, 'warning')}.")
+        print(f"\n{verdict}: {counted(problems, 'problem')}, {counted(warnings, 'warning')}.")
     return int(problems > 0)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _names(names: Iterable[str]) -> str:
@@ -102,12 +98,12 @@ class _Check:
         self._case = Case(self._path)
         self._process = process = self._case.process()
         roles = ("input", "measurement", "parameter", "disturbance")
-        yield OK, ", ".join(_count(len(getattr(process, f"{r}s")), r) for r in roles) + "."
+        yield OK, ", ".join(counted(len(getattr(process, f"{r}s")), r) for r in roles) + "."
 
     def _freedom(self) -> _Found:
         process = self._process
         process.require_determined()
-        size = _count(len(process.structure.equations), "equation")
+        size = counted(len(process.structure.equations), "equation")
         yield OK, f"With the inputs fixed, none is left in {size}."
 
     def _inputs(self) -> _Found:
@@ -159,7 +155,7 @@ class _Check:
                 worst = listed((f"'{name}' ({slopes[name]:.0e})" for name in odd), 4)
                 yield (
                     WARNING,
-                    f"The largest slope is extreme for {_count(len(odd), kind)}: {worst}. Change "
+                    f"The largest slope is extreme for {counted(len(odd), kind)}: {worst}. Change "
                     f"the units, or add a scaling_factor suffix: about {factor:.0e} for the first.",
                 )
         if sound:

@@ -12,8 +12,7 @@ import pandas as pd
 from pyomo_rto.cli import exports
 from pyomo_rto.cli.case import Case
 from pyomo_rto.data import Screening, samples
-from pyomo_rto.data.notes import counted
-from pyomo_rto.errors import DataError, listed
+from pyomo_rto.errors import DataError, counted, listed
 from pyomo_rto.estimation import reconcile
 from pyomo_rto.estimation.fitting import LOSSES
 from pyomo_rto.process import Process

@@ -19,7 +19,7 @@ from pyomo_rto import plotting
 from pyomo_rto.cli import exports, output
 from pyomo_rto.cli.case import Case
 from pyomo_rto.data import Screening, plots
-from pyomo_rto.data.notes import counted
+from pyomo_rto.errors import counted
 from pyomo_rto.plants.replay import ReplayPlant
 
 _PANELS = 4

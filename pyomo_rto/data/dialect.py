@@ -186,8 +186,8 @@ def sniff(
         if len(names) < max((_used(row) for row in body if len(row) == width), default=0):
             raise notes.error(
                 f"the header has {len(names)} fields but the rows have {width}; if numbers hold "
-                "the "
-                "separator, export them in quotes, or else give the options separator and header",
+                "the separator, export them in quotes, or else give the options separator and "
+                "header",
                 records[at][0],
             )
         short = sum(len(row) < len(names) for row in body)

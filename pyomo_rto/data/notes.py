@@ -59,8 +59,3 @@ class Notes:
         for text in self._warnings:
             logger.warning("%s: %s.", self.name, text)
         return {**self.format, "dropped_lines": lost[:1000], "remarks": self.remarks}
-
-
-def counted(number: int, noun: str) -> str:
-    """Return "1 row" or "2 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -14,13 +14,13 @@ import pandas as pd
 from pyomo_rto.data import source as limits
 from pyomo_rto.data.dialect import Dialect, find_separator, sniff
 from pyomo_rto.data.layout import LAYOUTS, Layout, find_layout
-from pyomo_rto.data.notes import Notes, counted
+from pyomo_rto.data.notes import Notes
 from pyomo_rto.data.quality import good_flags
 from pyomo_rto.data.source import Source
 from pyomo_rto.data.table import OFF, ON, Table
 from pyomo_rto.data.tags import match_tags, stated_units
 from pyomo_rto.data.timeline import Timeline, check_zone
-from pyomo_rto.errors import DataError, listed, suggestion
+from pyomo_rto.errors import DataError, counted, listed, suggestion
 from pyomo_rto.process import Process
 
 __all__ = ["read_history"]

@@ -15,7 +15,7 @@ import pandas as pd
 from pyomo_rto.data import samples
 from pyomo_rto.data.noise import quantum_of
 from pyomo_rto.data.tags import match_tags
-from pyomo_rto.errors import DataError, ModelError, RTOError, listed, suggestion
+from pyomo_rto.errors import DataError, ModelError, RTOError, listed, require_known
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle
 
@@ -97,9 +97,7 @@ class Screening:
         self._doubts: dict[str, str] | None = None
 
     def _require(self, known: Collection[str], error: type[RTOError]) -> None:
-        for name in (*self.ranges, *self.rates, *self.frozen):
-            if name not in known:
-                raise error(f"There is no tag {name!r}. {suggestion(name, map(str, known))}")
+        require_known([*self.ranges, *self.rates, *self.frozen], known, "tag", error)
 
     def _check(
         self,

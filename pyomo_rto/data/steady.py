@@ -14,7 +14,7 @@ from pyomo_rto.data import plots, samples, trends
 from pyomo_rto.data.noise import fresh, noise_of
 from pyomo_rto.data.tags import match_tags
 from pyomo_rto.data.trends import LEAST
-from pyomo_rto.errors import DataError, ModelError, listed, suggestion
+from pyomo_rto.errors import ModelError, listed, require_known
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle, Hold
 
@@ -109,8 +109,7 @@ class SteadyState:
         alpha: float = 0.01,
         tolerance: Mapping[str, float] | None = None,
     ) -> None:
-        if method not in _METHODS:
-            raise ModelError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
+        require_known([method], _METHODS, "method", ModelError)
         if not samples.positive("alpha", alpha) < 1:
             raise ModelError(f"alpha is a probability below 1, not {alpha!r}.")
         if tolerance is not None and not hasattr(tolerance, "items"):
@@ -192,9 +191,8 @@ class SteadyState:
 
     def setup(self, optimizer: Any) -> None:
         """Check the tags."""
-        for name in (*(self.tags or ()), *self.tolerance):
-            if name not in (known := optimizer.process.tags):
-                raise ModelError(f"There is no tag {name!r}. {suggestion(name, known)}")
+        named = [*(self.tags or ()), *self.tolerance]
+        require_known(named, optimizer.process.tags, "tag", ModelError)
 
     def screen(self, cycle: Cycle) -> None:
         """Hold the cycle, and name the tags, unless its last samples are steady."""
@@ -274,9 +272,7 @@ class SteadyState:
 
 def _known(tags: Iterable[str], frame: pd.DataFrame) -> list[str]:
     names = [tags] if isinstance(tags, str) else list(tags)
-    for name in names:
-        if name not in frame:
-            raise DataError(f"There is no column {name!r}. {suggestion(name, map(str, frame))}")
+    require_known(names, frame.columns, "column")
     return names
 
 

@@ -14,9 +14,12 @@ import pandas as pd
 
 from pyomo_rto.data.cells import STATES, DecimalMark, to_numbers
 from pyomo_rto.data.dialect import Dialect, kind_of, spanned, split
-from pyomo_rto.data.notes import Notes, counted
+from pyomo_rto.data.notes import Notes
 from pyomo_rto.data.source import MAX_VALUES, Source
-from pyomo_rto.errors import listed
+from pyomo_rto.errors import counted, listed
+
+ON, OFF = 1.25e308, -1.25e308
+"""Stand for words such as "On" and "False" in a column of numbers."""
 
 _NO_MARK = "\x01"  # until the decimal mark is known, only whole numbers are converted
 _NEARLY = re.compile(r"\W?[-+]?\d[\d.,]*\D{0,6}")  # such as 12% or 1,23,4, which deserve a warning
@@ -290,10 +293,6 @@ class Table:
             numeric = any(map(_NEARLY.fullmatch, self._words))
             count = counted(self._words.total(), "cell")
             self._notes.remark(f"text is NaN in {count}, such as {words}", warn=numeric)
-
-
-ON, OFF = 1.25e308, -1.25e308
-"""Stand for words such as "On" and "False" in a column of numbers."""
 
 
 def _encoded(lines: list[str]) -> bytes:

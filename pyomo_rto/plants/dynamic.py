@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.errors import DataError, ModelError, listed, suggestion
+from pyomo_rto.errors import DataError, ModelError, listed, whole
+from pyomo_rto.plants.arguments import noise_factor, require_inputs
 from pyomo_rto.process.dynamic import DynamicProcess, Motion, seconds
 
 __all__ = ["DynamicPlant"]
@@ -62,11 +63,7 @@ class DynamicPlant:
     ) -> None:
         if not isinstance(process, DynamicProcess):
             raise ModelError("DynamicPlant takes a DynamicProcess. Wrap the model in one.")
-        if not isinstance(noise, (int, float, np.number)) or not 0 <= noise < math.inf:
-            raise ModelError(f"noise is a multiple of the sensors' std, from 0 up, not {noise!r}.")
-        if not isinstance(seed, (int, np.integer)) or seed < 0:
-            raise ModelError(f"seed must be a whole number from 0 up, not {seed!r}.")
-        self.process, self.noise, self.seed = process, float(noise), int(seed)
+        self.process, self.noise, self.seed = process, noise_factor(noise), whole("seed", seed, 0)
         self.period = seconds("period", period)
         given = self.period / 10 if sample_time is None else sample_time
         self.sample_time = seconds("sample_time", given)
@@ -134,11 +131,7 @@ class DynamicPlant:
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Take the setpoints, and return their tags."""
-        for name in setpoints:
-            if name not in self.process.inputs:
-                raise DataError(
-                    f"The plant has no input {name!r}. {suggestion(name, self.process.inputs)}"
-                )
+        require_inputs(setpoints, self.process.inputs)
         checked = self.process.check_values(setpoints)
         self._motion.change(checked, self.time)
         self.values |= checked

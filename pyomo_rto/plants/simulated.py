@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.errors import DataError, ModelError, suggestion
+from pyomo_rto.errors import ModelError, whole
+from pyomo_rto.plants.arguments import noise_factor, require_inputs
 from pyomo_rto.process import Process, Solution
 from pyomo_rto.process.simulation import Simulation
 
 __all__ = ["SimulatedPlant"]
 
 Schedule = Mapping[int, Mapping[str, Any]] | Callable[[int], Mapping[str, Any] | None]
+
+_SCHEDULE = "A schedule maps cycle numbers to changes, as in {10: {'feed': 2.0}}"
 
 
 class SimulatedPlant:
@@ -54,11 +56,7 @@ class SimulatedPlant:
     ) -> None:
         if not isinstance(process, Process):
             raise ModelError("SimulatedPlant takes a Process. Wrap the model in one.")
-        if not isinstance(noise, (int, float, np.number)) or not 0 <= noise < math.inf:
-            raise ModelError(f"noise is a multiple of the sensors' std, from 0 up, not {noise!r}.")
-        if not isinstance(seed, (int, np.integer)) or seed < 0:
-            raise ModelError(f"seed must be a whole number from 0 up, not {seed!r}.")
-        self.process, self.noise, self.seed = process, float(noise), int(seed)
+        self.process, self.noise, self.seed = process, noise_factor(noise), whole("seed", seed, 0)
         self._simulation = Simulation(process)
         self.values = {
             name: process.nominal[name] for name in process.inputs.keys() & process.nominal
@@ -68,12 +66,11 @@ class SimulatedPlant:
         if isinstance(schedule, Mapping):
             for when, changes in schedule.items():
                 if not isinstance(when, (int, np.integer)) or when < 0:
-                    raise ModelError(
-                        f"A schedule maps cycle numbers to changes, as in {{10: {{'feed': 2.0}}}}; "
-                        f"{when!r} is not a cycle number."
-                    )
+                    raise ModelError(f"{_SCHEDULE}; {when!r} is not a cycle number.")
                 process.check_values(changes)
             schedule = dict(schedule).get
+        elif schedule is not None and not callable(schedule):
+            raise ModelError(f"{_SCHEDULE}.")
         self._schedule = schedule
         self._count = 0
         self.truth: list[Solution] = []
@@ -100,11 +97,7 @@ class SimulatedPlant:
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Take the setpoints, and return their tags."""
-        for name in setpoints:
-            if name not in self.process.inputs:
-                raise DataError(
-                    f"The plant has no input {name!r}. {suggestion(name, self.process.inputs)}"
-                )
+        require_inputs(setpoints, self.process.inputs)
         self.values |= self.process.check_values(setpoints)
         return list(setpoints)
 

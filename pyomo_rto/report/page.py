@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rto.errors import DataError
+from pyomo_rto.errors import DataError, counted
 from pyomo_rto.loop import History
 from pyomo_rto.report.charts import Charts
 from pyomo_rto.report.digest import Digest, outcome
@@ -137,9 +137,9 @@ class _Page:
             resources.files(__package__).joinpath(name).read_text("utf-8")
             for name in ("page.css", "page.js")
         )
-        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        fingerprint = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-        policy += f"script-src 'sha256-{digest}'"
+        policy += f"script-src 'sha256-{fingerprint}'"
         body = _tag("p", "No cycle has been recorded yet.")
         if self.digest.size:
             sections = {
@@ -168,7 +168,7 @@ class _Page:
     def summary(self) -> str:
         digest, last = self.digest, self.digest.last
         assert last is not None
-        span = f"{digest.size:,} cycle{'s' * (digest.size > 1)}"
+        span = counted(digest.size, "cycle")
         if times := [time for time in digest.times if time]:
             span += f", from {times[0]} to {times[-1]}{digest.x_label.partition('time')[2]}"
         counts = Counter(digest.decisions.outcome).most_common()

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -85,3 +87,10 @@ def test_whole_number_nodes_take_only_what_they_can_hold():
     for number, kind in [(2.7, "Int16"), (40000, "Int16"), (-1, "UInt32"), (2, "Boolean")]:
         with pytest.raises(rto.DataError, match="does not fit"):
             typed(number, kind)
+
+
+def test_the_missing_extra_comes_with_its_pip_command(tmp_path, monkeypatch):
+    (tmp_path / "plant.toml").write_text(GOOD, encoding="utf-8")
+    monkeypatch.setitem(sys.modules, "asyncua", None)
+    with pytest.raises(rto.ModelError, match='pip install "asyncua'):
+        rto.OpcUaPlant(tmp_path / "plant.toml")

@@ -91,3 +91,18 @@ def test_noise_has_the_stated_size_and_survives_a_restart():
 def test_a_wrong_set_up_is_named(options, words):
     with pytest.raises(rto.RTOError, match=words):
         rto.DynamicPlant(LATE, start={"u": 1}, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"noise": -1}, "noise is a multiple"),
+        ({"seed": 1.5}, "seed must be a whole number"),
+        ({"schedule": [(5, {"feed": 12})]}, "A schedule maps"),
+    ],
+)
+def test_both_simulated_plants_refuse_the_same_mistakes(options, words):
+    with pytest.raises(rto.ModelError, match=words):
+        rto.DynamicPlant(LATE, period=1, start={"u": 1}, **options)
+    with pytest.raises(rto.ModelError, match=words):
+        rto.SimulatedPlant(chemostat.process(), **options)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyomo_rto.errors import DataError, ModelError, listed, suggestion
+from pyomo_rto.plants.arguments import require_inputs
 from pyomo_rto.plants.opcua.config import REHEARSAL, read_config
 from pyomo_rto.plants.opcua.values import Sample, largest, rounded, same, sample, type_of, typed
 from pyomo_rto.stages import PlantStatus
@@ -46,7 +47,9 @@ class Arrived(list[str]):
 def require_asyncua() -> None:
     """Raise unless the optional dependency is there."""
     if find_spec("asyncua") is None:
-        raise ModelError("OPC UA needs the package asyncua, which the extra 'opcua' installs.")
+        raise ModelError(
+            "OPC UA needs the extra 'opcua'. Install it with: pip install \"asyncua>=2.1\""
+        )
 
 
 class OpcUaPlant:
@@ -253,9 +256,7 @@ class OpcUaPlant:
         if not self._write:
             raise ModelError("This plant is advisory. Make it with write=True to send setpoints.")
         inputs, arrived = self._config.inputs, Arrived()
-        for tag in setpoints:
-            if tag not in inputs:
-                raise DataError(f"The plant has no input {tag!r}. {suggestion(tag, inputs)}")
+        require_inputs(setpoints, inputs)
         try:
             values = self._prepared(setpoints)
         except DataError as error:
