@@ -28,14 +28,8 @@ from pyomo_rto.process.modes import Modes
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import CompiledIpopt, Evaluator, Sensitivity
 from pyomo_rto.solvers.compiled import CompiledModel, load_values
+from pyomo_rto.solvers.gdp.compiled import DEFAULTS
 from pyomo_rto.solvers.subset import CompiledSubset
-
-_SEARCH = (
-    "time_limit",
-    "gap",
-    "absolute_gap",
-    "max_modes",
-)  # options of rto.gdp that are not Ipopt's
 
 
 def find_solver(solver: Any) -> Any:
@@ -62,8 +56,23 @@ def _available(solver: Any) -> bool:
         return bool(solver.available())
 
 
+def is_ours(solver: Any) -> bool:
+    """Whether a solver is ``rto.ipopt`` or ``rto.gdp``."""
+    return getattr(solver, "name", None) in ("rto.gdp", "rto.ipopt")
+
+
+def is_gdpopt(solver: Any) -> bool:
+    """Whether a solver is one of GDPopt's, which take a model's disjunctions as they are."""
+    return type(solver).__module__.startswith("pyomo.contrib.gdpopt")
+
+
+def our_options(solver: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the user's options if they are meant for an embedded solver, and otherwise none."""
+    return {**solver.options, **options} if is_ours(solver) else {}
+
+
 class PlainEvaluator:
-    """Evaluates by Pyomo itself, for expressions that need not be compilable."""
+    """Evaluates by Pyomo itself, so that another solver's model is never compiled."""
 
     def __init__(self, expressions: Sequence[Any]) -> None:
         self.expressions = list(expressions)
@@ -256,18 +265,25 @@ class PlainModeBackend(Backend):
             self._solve(view)
 
 
-def compilable(model: Any) -> bool:
-    """Whether a model is free of the external functions that the compiled solvers cannot call."""
-    return next(model.component_objects(ExternalFunction, descend_into=EVERYWHERE), None) is None
+def _has_external_functions(model: Any) -> bool:
+    functions = model.component_objects(ExternalFunction, descend_into=EVERYWHERE)
+    return next(functions, None) is not None
+
+
+def stays_embedded(model: Any, solver: Any) -> bool:
+    """Whether the embedded solvers take the solves of a disjunctive model besides its optimum.
+
+    External functions go to the user's own solver, which may call them without Python.
+    """
+    return is_ours(solver) or is_gdpopt(solver) or not _has_external_functions(model)
 
 
 def mode_backend(model: Any, modes: Modes, solver: Any, options: Mapping[str, Any]) -> Backend:
-    """Return a backend for one mode at a time. It is the embedded Ipopt wherever that can run."""
-    if not compilable(model):
+    """Return a backend for one mode at a time."""
+    if not stays_embedded(model, solver):
         return PlainModeBackend(model, solver, options)
-    ours = getattr(solver, "name", None) in ("rto.gdp", "rto.ipopt")
-    given = {**solver.options, **options} if ours else {}
-    return CompiledModeBackend(model, modes, {k: x for k, x in given.items() if k not in _SEARCH})
+    ipopt_options = {k: x for k, x in our_options(solver, options).items() if k not in DEFAULTS}
+    return CompiledModeBackend(model, modes, ipopt_options)
 
 
 def backend_for(model: Any, solver: Any, options: Mapping[str, Any]) -> Backend:

@@ -12,7 +12,6 @@ from pyomo.core.expr import SumExpression
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.compare import compare_expressions
 
-from pyomo_rto.process.backends import PlainEvaluator, compilable
 from pyomo_rto.process.expressions import leaves, rewrite, variables
 from pyomo_rto.process.limits import Side, aliases, sides_of
 from pyomo_rto.process.problem import Problem
@@ -20,11 +19,6 @@ from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import Evaluator
 
 _LONGEST_CHAIN = 60  # Vars and Params in a formula that is pieced together from equations
-
-
-def evaluator_for(model: Any, expressions: list[Any]) -> Any:
-    """Return an object whose ``values()`` gives the expressions, with NaN for what is unknown."""
-    return Evaluator(expressions) if compilable(model) else PlainEvaluator(expressions)
 
 
 def sizes_of(sides: list[Side]) -> np.ndarray:
@@ -80,7 +74,7 @@ class Conditions:
         equations = [problem.find(row) for row in equations]
         formulas = [f for known in (measured, {}) for f in self._formulas(known, equations)]
         self._places = [i for i, formula in enumerate(formulas) if formula is not None]
-        self._evaluator = evaluator_for(problem.model, [formulas[i] for i in self._places])
+        self._evaluator = Evaluator([formulas[i] for i in self._places])
 
     def _formulas(self, known: dict[int, Any], equations: Iterable[Any]) -> list[Any]:
         """Return each excess in terms of the tags, or None where it needs a solve."""

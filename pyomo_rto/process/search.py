@@ -12,7 +12,15 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.opt import SolverFactory, TerminationCondition
 
 from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, suggestion
-from pyomo_rto.process.backends import Backend, CompiledBackend, compilable, mode_backend
+from pyomo_rto.process.backends import (
+    Backend,
+    CompiledBackend,
+    is_gdpopt,
+    is_ours,
+    mode_backend,
+    our_options,
+    stays_embedded,
+)
 from pyomo_rto.process.expressions import EVERYWHERE
 from pyomo_rto.process.modes import Modes
 from pyomo_rto.process.transformed import snapshot, transform
@@ -45,7 +53,7 @@ class NativeSearch(CompiledBackend):
         if not answer.found:
             raise SolveError(answer.message)
         self.gap, self.stopped = answer.gap, not answer.ok
-        self.remark = "" if answer.ok and answer.proved else answer.message
+        self.remark = "" if answer.proved else answer.message
 
 
 class OtherSearch(Backend):
@@ -119,15 +127,6 @@ class OtherSearch(Backend):
         return ending
 
 
-def is_gdpopt(solver: Any) -> bool:
-    """Whether a solver is one of GDPopt's, which take a model's disjunctions as they are."""
-    return type(solver).__module__.startswith("pyomo.contrib.gdpopt")
-
-
-def _is_ours(solver: Any) -> bool:
-    return getattr(solver, "name", None) in ("rto.gdp", "rto.ipopt")
-
-
 def check_transformation(name: Any) -> str | None:
     """Return the name of one of Pyomo's transformations of disjunctions, or None, or raise."""
     known = [n for n in TransformationFactory if n.startswith("gdp.")]
@@ -146,13 +145,13 @@ def choose_solver(model: Any, modes: Modes, solver: Any, transformation: str | N
             f"'{name}' cannot make a discrete choice, such as that of '{first}'. Leave solver= "
             "out to use 'rto.gdp', or fix the choice."
         )
-    if _is_ours(solver):
+    if is_ours(solver):
         refuse_unknown_components(model, (Disjunct, Disjunction, LogicalConstraint))
     return solver
 
 
 def _native(model: Any, process: Process, options: Mapping[str, Any]) -> NativeSearch:
-    given = {**process.solver.options, **process.solver_options} if _is_ours(process.solver) else {}
+    given = our_options(process.solver, process.solver_options)
     return NativeSearch(model, SolverFactory("rto.gdp"), {**given, **options})
 
 
@@ -166,8 +165,10 @@ def _other(model: Any, process: Process) -> OtherSearch:
 
 
 def exact_search(model: Any, process: Process) -> Backend:
-    """Return a backend that tells close calls apart. It is ``rto.gdp`` wherever that can run."""
-    return _native(model, process, _EXACT) if compilable(model) else _other(model, process)
+    """Return a backend that tells close calls apart."""
+    if stays_embedded(model, process.solver):
+        return _native(model, process, _EXACT)
+    return _other(model, process)
 
 
 class Search(Backend):
@@ -187,9 +188,9 @@ class Search(Backend):
         self._variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
         self._mode = mode_backend(model, modes, process.solver, process.solver_options)
         self._spare = exact_search(model, process)
-        chosen = process.transformation or (process.modes and not _is_ours(process.solver))
-        plain = _other(model, process) if chosen or not compilable(model) else None
-        self._main = plain or _native(model, process, {})
+        chosen = process.transformation or (process.modes and not is_ours(process.solver))
+        other = chosen or not stays_embedded(model, process.solver)
+        self._main = _other(model, process) if other else _native(model, process, {})
         self._last: Backend = self._main
 
     @property

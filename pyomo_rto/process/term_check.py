@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_rto.process.conditions import evaluator_for, sizes_of
+from pyomo_rto.process.conditions import sizes_of
 from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.limits import sides_of
 from pyomo_rto.process.modes import Mode, Term, selected
+from pyomo_rto.solvers import Evaluator
 
 if TYPE_CHECKING:
     from pyomo_rto.process.optimization import Optimization
@@ -40,7 +41,7 @@ class TermCheck:
             if free <= inputs.keys():
                 self._direct[name] = {inputs[key] for key in free}
         self._sizes = sizes_of(sides)
-        self._evaluator = evaluator_for(optimizer.model, [side.excess for side in sides] + [0.0])
+        self._evaluator = Evaluator([side.excess for side in sides] + [0.0])
 
     def inputs_of(self, terms: list[Term]) -> set[str] | None:
         """Return the inputs that some terms' conditions use, or None if they use a state."""

@@ -117,9 +117,8 @@ def test_a_route_that_cannot_work_is_refused(route, message):
         wrap(boiler(), **route)
 
 
-def test_a_model_that_cannot_be_compiled_uses_the_given_solver_throughout(monkeypatch):
-    for module in ("backends", "conditions", "search"):
-        monkeypatch.setattr(f"pyomo_rto.process.{module}.compilable", lambda model: False)
+def test_a_model_with_external_functions_uses_the_given_solver_throughout(monkeypatch):
+    monkeypatch.setattr("pyomo_rto.process.backends._has_external_functions", lambda model: True)
     process = three_processes.process(solver="scip_direct")
     plant = three_processes.plant(noise=0)
     adaptation, move = rto.ModifierAdaptation(gradients=False), rto.InputFilter(0.6, cross_within=4)

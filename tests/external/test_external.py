@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.gdp import Disjunction
 from pytest import approx
 
 import pyomo_rto as rto
@@ -113,6 +114,45 @@ def test_nested_calls_and_calls_on_constants(function):
     assert evaluator.values() == approx([4 * math.log(inner), math.log(4), 4 * math.log(4)])
     expected = [[2 * math.log(inner) + 4 / inner / 3, 0], [0, math.log(4)], [0, 0]]
     assert evaluator.jacobian([m.fuel, m.k]).toarray() == approx(np.array(expected))
+
+
+def banded(function):
+    """The best fuel, 5, lies in a gap. Its far edge is the better one."""
+    m = boiler(function)
+    m.fuel.bounds = 0, 10
+    m.band = Disjunction(expr=[m.fuel <= 3, m.fuel >= 6])
+    return m
+
+
+def test_the_disjunctive_solver_finds_the_better_term(function):
+    m, solver = banded(function), pyo.SolverFactory("rto.gdp")
+    for price, fuel in [(6, 6), (4.5, 3), (9, 8)]:
+        m.price = price
+        pyo.assert_optimal_termination(solver.solve(m))
+        assert m.fuel.value == approx(fuel, rel=1e-6)
+        assert m.profit() == approx(price * math.log(1 + fuel) - fuel)
+
+
+def test_two_functions_of_one_var_in_the_terms_are_told_apart():
+    m = pyo.ConcreteModel()
+    m.f = pyo.ExternalFunction(math.log, lambda args, fixed: [1 / args[0]])
+    m.g = pyo.ExternalFunction(math.sqrt, lambda args, fixed: [0.5 / math.sqrt(args[0])])
+    m.x, m.y = pyo.Var(bounds=(1, 20), initialize=2), pyo.Var(initialize=0)
+    m.choice = Disjunction(expr=[m.y == 3 * m.f(m.x), m.y == 3 * m.g(m.x)])
+    m.profit = pyo.Objective(expr=m.y - 0.75 * m.x, sense=pyo.maximize)
+    results = pyo.SolverFactory("rto.gdp").solve(m)
+    assert (m.x.value, m.profit()) == approx((4, 3))
+    assert results.solver.termination_condition == "locallyOptimal"  # curvature is only sampled
+
+
+@pytest.mark.parametrize(
+    "route", [{}, {"transformation": "gdp.bigm"}, {"solver": "gdpopt.enumerate"}], ids=str
+)
+def test_a_disjunctive_process_is_simulated_and_optimised(route):
+    m = banded(pyo.ExternalFunction(raised, gradient, hessian))
+    process = rto.Process(m, inputs={"fuel": m.fuel}, measurements={"steam": m.steam}, **route)
+    assert process.simulate({"fuel": 2}).outputs["steam"] == approx(math.log(3))
+    assert process.optimize().objective == approx(6 * math.log(7) - 6)
 
 
 def compressors(library, stages=6):

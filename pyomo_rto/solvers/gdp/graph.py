@@ -10,10 +10,13 @@ from typing import Any
 import casadi as ca
 import networkx as nx
 
+from pyomo_rto.solvers.translate import column
+
 GENERAL = 3
 """The degree of anything that is not a polynomial of degree two or less."""
 
 OP_TWICE = getattr(ca, "OP_TWICE", -1)
+_RESULT = -1  # CasADi's operation for a result of a call, as of an ExternalFunction
 _binary, _unary = ca.SX.binary, ca.SX.unary
 _ONE, _TWO = ca.SX(1.0), ca.SX(2.0)
 
@@ -51,8 +54,7 @@ class Graph:
             sx, key, keys = stack.pop()
             if key in read:
                 continue
-            if keys is None and (count := sx.n_dep()):
-                parts = [sx.dep(i) for i in range(count)]
+            if keys is None and (parts := _operands(sx)):
                 keys = [part.element_hash() for part in parts]
                 stack.append((sx, key, keys))
                 stack += [(part, k, None) for part, k in zip(parts, keys, strict=True)]
@@ -62,7 +64,9 @@ class Graph:
 
     def _node(self, sx: Any, key: int, args: tuple[Node, ...]) -> Node:
         op = sx.op()
-        name = (op, args or (float(sx) if op == ca.OP_CONST else key))
+        name: Any = (op, args or (float(sx) if op == ca.OP_CONST else key))
+        if op == _RESULT:
+            name = (*name, hash(sx.dep(0).which_function()), sx.which_output())
         if name not in self._nodes:
             degree = _degree(op, args) if args else int(key in self._variables)
             self._nodes[name] = Node(op, args, sx, degree, len(self._nodes))
@@ -80,6 +84,15 @@ class Graph:
             node = self.read(total)
             parts[node] = _ONE
         return constant, parts
+
+
+def _operands(sx: Any) -> list[Any]:
+    """What an operation is applied to. A call and its result count as one operation."""
+    count = sx.n_dep()
+    if count == 1 and sx.is_output():
+        sx = sx.dep(0)
+        count = sx.n_dep()
+    return [sx.dep(i) for i in range(count)]
 
 
 def _degree(op: int, args: tuple[Node, ...]) -> int:
@@ -181,6 +194,9 @@ def rebuild(steps: list[Node], replaced: Mapping[Node, Any]) -> Any:
             continue
         if not node.degree or not node.args:
             built[node] = node.sx
+        elif node.op == _RESULT:
+            function = node.sx.dep(0).which_function()
+            built[node] = function(column([built[arg] for arg in node.args]))
         else:
             make = _binary if len(node.args) == 2 else _unary
             built[node] = make(node.op, *(built[arg] for arg in node.args))
