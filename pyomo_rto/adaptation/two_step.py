@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from pyomo_rto.estimation.tracking import Leaps, Tracker
 from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
+
+_UNMOVED = 0.99  # of its prior's std: the readings add next to nothing to such an estimate
+_TIED = 0.3  # a correlation
 
 
 class TwoStep:
@@ -139,6 +143,7 @@ class TwoStep:
 
         self._share = (1 - self.filter) ** 2 * self._share + self.filter**2
         cycle.uncertainty = self._uncertainty(cycle, fit, faulty)
+        cycle.unobserved = self._unobserved(fit) & process.parameters.keys()
 
         if self._corrections is None:
             return
@@ -156,6 +161,15 @@ class TwoStep:
         self._corrections.set_biases(self._biases)
         now = dict(zip(outputs, biases.tolist(), strict=True))
         cycle.report |= {f"bias.{name}": now[name] for name in self._corrections.used}
+
+    def _unobserved(self, fit: Statistics) -> set[str]:
+        """The free tags that are as uncertain as before the fit, and tied to no other."""
+        estimator, priors = self._estimator, fit.points[0].data.priors
+        before = [priors[k][1] if k in priors else estimator.vague(k) for k in estimator.free]
+        covariance = fit.finite_covariance()
+        stds = np.sqrt(covariance.diagonal())
+        tied = (abs(covariance) > _TIED * np.outer(stds, stds)).sum(axis=1) > 1
+        return set(compress(estimator.free, (stds >= _UNMOVED * np.array(before)) & ~tied))
 
     def _uncertainty(self, cycle: Cycle, fit: Statistics, faulty: list[str]) -> Uncertainty:
         """The covariance of the estimates and the biases, which are independent of each other."""

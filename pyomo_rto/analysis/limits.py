@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _WIDEST = 0.5  # of how much the inputs' ranges move a limit
 _SETTLED = 0.05
 _CLEAR = 3.0  # standard deviations
 _RUN = 5  # cycles
+_SAME = 1e-3  # of a violation: two estimates that differ by less have no noise
 
 
 class BackOff:
@@ -62,7 +64,7 @@ class BackOff:
         for _ in range(3):  # the margins move the optimum, and with it their own size
             appraisal = Appraisal.of(cycle)
             before = appraisal.gauge.margins()
-            wanted = self._multiples * appraisal.at(appraisal.solution.inputs).excess_std
+            wanted = self._multiples * appraisal.doubt_at(appraisal.solution.inputs).excess_std
             margins = np.minimum(wanted, self._widest)
             excess = appraisal.excess_at(appraisal.solution.inputs)
             near = np.maximum(excess, excess - before + margins) >= -appraisal.gauge.round_off()
@@ -97,13 +99,17 @@ class LimitWatch:
     """Finds the violations for which the loop overrules every gate.
 
     On an active limit, half of the estimates put the target a little beyond it. So a violation
-    counts if it is three standard deviations large, or shows in five cycles running, and if the new
-    optimum lessens it. Without a covariance, every violation counts at once. So does one that has
-    used up the whole of a back-off, since the target was not on the limit itself.
+    counts if the new optimum lessens it, and noise does not explain it. That is so when
+
+    - it is three standard deviations large, alone or as a mean over the cycles that it has lasted;
+    - it shows in five cycles running;
+    - the estimates have no covariance, or show none of the noise that it claims; or
+    - it has used up the whole of a back-off, since the target was not on the limit itself.
     """
 
     def __init__(self) -> None:
         self._runs: dict[str, int] = {}
+        self._recent: dict[str, list[float]] = {}
 
     def setup(self, optimizer: Optimization) -> None:
         """Prepare the loop's problem for sensitivities."""
@@ -121,33 +127,47 @@ class LimitWatch:
         except SolveError:
             return list(cycle.present.violations) if cycle.present else []
         beyond = cure > gauge.round_off()
-        runs = np.array([self._runs.get(name, 0) + 1 for name in gauge.limits]) * beyond
-        self._runs = {name: n for name, n in zip(gauge.limits, runs.tolist(), strict=True) if n}
-        clear = runs >= _RUN
-        points = (
-            [target] if cycle.present is None or target == cycle.inputs else [target, cycle.inputs]
-        )
-        for inputs in points if beyond.any() else []:
-            try:
-                stds = appraisal.at(inputs).excess_std
-            except RTOError:
-                stds = np.zeros(beyond.size)
-            excess, margins = appraisal.excess_at(inputs), gauge.margins()
-            clear |= beyond & (excess - left > _CLEAR * stds)
-            clear |= beyond & (margins > gauge.round_off()) & (excess > margins) & (left < margins)
-        return [name for name, sure in zip(gauge.limits, clear, strict=True) if sure]
+        pairs = zip(gauge.limits, cure.tolist(), strict=True)
+        self._recent = {name: [*self._recent.get(name, []), x][-_RUN:] for name, x in pairs}
+        self._runs = {name: self._runs.get(name, 0) + 1 for name in compress(gauge.limits, beyond)}
+        if not beyond.any():
+            return []
+        stds, margins = _excess_std(appraisal, target), gauge.margins()
+        clear = np.array([self._lasts(*pair) for pair in zip(gauge.limits, stds, strict=True)])
+        for inputs in [target] if cycle.present is None else [target, cycle.inputs]:
+            excess = appraisal.excess_at(inputs)
+            clear |= excess - left > _CLEAR * _excess_std(appraisal, inputs)
+            clear |= (margins > gauge.round_off()) & (excess > margins) & (left < margins)
+        return list(compress(gauge.limits, beyond & clear))
+
+    def _lasts(self, name: str, std: float) -> bool:
+        """Whether the last cycles together show a violation."""
+        recent, run = self._recent[name], self._runs.get(name, 0)
+        evidence = np.cumsum(recent[::-1]) / np.sqrt(np.arange(1, len(recent) + 1))
+        repeated = (abs(np.diff(recent)) < _SAME * recent[-1]).any()
+        return bool(run >= _RUN or (evidence[:run] > _CLEAR * std).any() or repeated)
 
     def accepted(self, cycle: Cycle) -> None:
-        """Start counting afresh for a new target."""
+        """Start afresh for a new target."""
+        appraisal = Appraisal.of(cycle)
+        excess = np.minimum(appraisal.excess_at(appraisal.solution.inputs), 0.0).tolist()
         self._runs = {}
+        self._recent = {name: [x] for name, x in zip(appraisal.gauge.limits, excess, strict=True)}
 
     def get_state(self) -> dict[str, Any]:
-        """Return for how many cycles running the target has violated each limit."""
-        return {"runs": dict(self._runs)}
+        """Return the target's last excesses, and for how many cycles each limit was violated."""
+        return {"runs": dict(self._runs), "recent": dict(self._recent)}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
-        self._runs = dict(state["runs"])
+        self._runs, self._recent = dict(state["runs"]), dict(state.get("recent", {}))
 
     def __repr__(self) -> str:
         return "LimitWatch()"
+
+
+def _excess_std(appraisal: Appraisal, inputs: Mapping[str, float]) -> np.ndarray:
+    try:
+        return appraisal.at(inputs).excess_std
+    except RTOError:  # without a known noise, every violation counts
+        return np.zeros(len(appraisal.gauge.limits))

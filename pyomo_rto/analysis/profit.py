@@ -59,21 +59,27 @@ class ProfitTest:
         std = float(np.linalg.norm(old.slopes[-1] - new.slopes[-1]))
         least = _NO_GAIN * cycle.optimizer.objective_scale
         statistic = gain / max(std, least) if abs(gain) > least else 0.0
-        threshold = self._threshold(appraisal)
+        threshold = self._threshold(appraisal, std)
         cycle.report |= {"gate.gain": gain, "gate.gain_std": std}
         record(cycle, "profit", statistic, threshold)
         accept = statistic > max(threshold, 0.0)
         judgement = "significant" if accept else "not significant"
         return Verdict(accept, f"the predicted gain, {gain:.3g} +- {std:.2g}, is {judgement}")
 
-    def _threshold(self, appraisal: Appraisal) -> float:
+    def _threshold(self, appraisal: Appraisal, std: float) -> float:
         """For a rate, the quantile of the statistic between two estimates of one plant.
 
         If their errors differ by ``d``, the gain is about ``l' d + d' M d / 2``: the first term
         comes from the active limits, and the second from the curvature.
+
+        For a level, the noise of the active limits counts twice, since it placed the target too.
+        Otherwise the gate would select the estimates that put the plant beyond them.
         """
         if self.needless_moves is None:
-            return float(special.ndtri(self.level))
+            share = 0.0
+            if std > 0 and appraisal.active_limits and not appraisal.changes_mode:
+                share = min(float(np.linalg.norm(appraisal.regret[0])) / std, 1.0)
+            return float(special.ndtri(self.level)) * math.hypot(1.0, share)
         if appraisal.changes_mode or not appraisal.errors.factor.size:
             return float(-special.ndtri(self.needless_moves))
         linear, curved = appraisal.regret

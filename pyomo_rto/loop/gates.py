@@ -42,13 +42,13 @@ def judge(cycle: Cycle, stages: Sequence[Any]) -> Verdict:
     except Exception as error:  # a gate that holds or breaks must not keep a limit violated either
         failure, verdict = error, Verdict(False)
     for watch in stages:
-        if (
-            isinstance(watch, LimitWatch)
-            and not verdict.accept
-            and (names := watch.violated(cycle))
-        ):
-            cycle.report["gate.test"] = "limit"
-            verdict = Verdict(True, f"the limit {listed(map(repr, names))} is violated")
+        if isinstance(watch, LimitWatch) and (names := watch.violated(cycle)):
+            reasons = [f"the limit {listed(map(repr, names))} is violated"]
+            if verdict.accept:
+                reasons.append(verdict.reason)
+            else:
+                cycle.report["gate.test"] = "limit"
+            verdict = Verdict(True, "; ".join(filter(None, reasons)))
     if failure is not None:
         if not verdict.accept:
             raise failure

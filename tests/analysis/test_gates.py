@@ -252,15 +252,69 @@ def test_a_noisy_plant_arrives_and_rests_at_a_target_on_a_limit():
 
 
 @pytest.mark.parametrize("kind", [Never, Holding, Once, *GATES])
-@pytest.mark.parametrize(("excess", "cycles"), [(4 * STD, 1), (0.01 * STD, 5)])
-def test_no_gate_keeps_a_limit_violated(kind, excess, cycles):
-    process = bowl(limit=0.5)
-    start, schedule = {"u0": -0.5, "u1": 1.0}, {1: {"k0": 1 + excess}}
-    plant = rto.SimulatedPlant(process, noise=0, start=start, schedule=schedule)
+@pytest.mark.parametrize(
+    "excesses",
+    [[3.1], [2.1, 2.2], [0.3, 0.1, 0.4, 0.2, 0.3], [0, 0.01], [0.01, 0.01]],
+    ids=["large", "large in the mean", "lasting", "after no noise", "repeated"],
+)
+def test_no_gate_keeps_a_limit_violated(kind, excesses):
+    process, cycles = bowl(limit=0.5), len(excesses)
+    schedule = {n: {"k0": 1 + STD * x} for n, x in enumerate(excesses, 1)}
+    plant = rto.SimulatedPlant(process, noise=0, start={"u0": -0.5, "u1": 1.0}, schedule=schedule)
     history = rto.Loop(process, plant, analysis=kind()).run(cycles + 2)
-    assert plant.truth[1].violations and not plant.truth[-1].violations
-    assert history[cycles].report["gate.test"] == "limit"
+    assert plant.truth[cycles].violations and not plant.truth[-1].violations
+    assert [record.cycle for record in history if record.report.get("gate.test") == "limit"] == [
+        cycles
+    ]
     assert "the limit 'limit' is violated" in history[cycles].reason
+
+
+def test_a_violation_is_named_even_if_the_gate_accepts():
+    record = after_a_change(bowl(limit=0.5), rto.ProfitTest(), {"k0": 1.5, "k1": 4})[0][1]
+    assert record.report["gate.test"] == "profit"
+    assert "the limit 'limit' is violated; the predicted gain" in record.reason
+
+
+def test_a_level_counts_the_noise_of_an_active_limit_twice():
+    history, _ = after_a_change(bowl(1, bounds=(-99, 9), limit=-60), rto.ProfitTest(), {})
+    expected = math.sqrt(2) * stats.norm.ppf(0.95)
+    assert history[1].report["gate.threshold"] == pytest.approx(expected, rel=1e-3)
+
+
+def side_line(std=None):
+    """The best feed is ``price * k - 2``, and without feed nothing shows ``k``."""
+    m = pyo.ConcreteModel()
+    m.u, m.y = pyo.Var(bounds=(0, 10), initialize=2), pyo.Var(initialize=1)
+    m.k, m.price = (pyo.Param(initialize=x, mutable=True) for x in (2.0, 3.0))
+    m.made = pyo.Constraint(expr=m.y == m.k * m.u)
+    m.storage = pyo.Constraint(expr=m.y <= 12)
+    m.profit = pyo.Objective(expr=m.price * m.y - 2 * m.u - m.u**2 / 2, sense=pyo.maximize)
+    return rto.Process(
+        m,
+        inputs={"u": m.u},
+        measurements={"y": rto.Measurement(m.y, std=STD)},
+        parameters={"k": rto.Parameter(m.k, std=std)},
+        disturbances={"price": m.price},
+    )
+
+
+@pytest.mark.parametrize("kind", GATES)
+@pytest.mark.parametrize("std", [None, 3.0])
+def test_a_gate_restarts_an_input_whose_parameter_no_reading_shows_at_zero(kind, std):
+    process = side_line(std)
+    plant = rto.SimulatedPlant(process, schedule={2: {"price": 0.5}, 6: {"price": 3}})
+    history = rto.Loop(process, plant, analysis=kind()).run(7)
+    assert [record.status for record in history][3:] == ["held"] * 3 + ["moved"]
+    assert history[5].readings["u"] == pytest.approx(0, abs=1e-7)
+    assert history[6].setpoints["u"] == pytest.approx(4, abs=0.2)
+
+
+def test_back_off_still_allows_for_a_parameter_that_no_reading_shows():
+    process = side_line(0.1)
+    plant = rto.SimulatedPlant(process, noise=0, start={"u": 0})
+    report = rto.Loop(process, plant, analysis=rto.BackOff(0.9)).step().report
+    expected = stats.norm.ppf(0.9) * math.hypot(4 * 0.1, STD)
+    assert report["back_off.storage"] == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_limit_that_cannot_be_met_does_not_defeat_the_gate():
