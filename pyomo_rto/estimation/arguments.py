@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.data.tags import match_tags
-from pyomo_rto.errors import DataError, listed, suggestion
+from pyomo_rto.errors import DataError, as_float, listed, require_known
 from pyomo_rto.estimation.block import whitening
 from pyomo_rto.estimation.estimator import sensors_of
 from pyomo_rto.process import Process
@@ -70,15 +70,8 @@ def _frame_rows(
     return frame.to_dict("records"), frame.index
 
 
-def require_known(names: Iterable[Any], known: Any, kind: str) -> None:
-    """Raise for the first name that is not among ``known``."""
-    for name in names:
-        if name not in known:
-            raise DataError(f"There is no {kind} {name!r}. {suggestion(name, known)}")
-
-
 def _positive(what: str, given: Any) -> float:
-    if not isinstance(given, Real) or not 0 < float(given) < math.inf:
+    if not 0 < as_float(given) < math.inf:
         raise DataError(f"{what} must be a positive number, not {given!r}.")
     return float(given)
 

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.core import Expression, Objective, Param
 from pyomo.core.base.block import BlockData, declare_custom_block
 
-from pyomo_rto.errors import DataError, ModelError, listed, suggestion
+from pyomo_rto.errors import DataError, ModelError, listed, require_known
 
 Correlation = Mapping[tuple[str, str], float]
 
@@ -83,9 +83,8 @@ class ReconciliationData(BlockData):
         ``correlation`` gives a coefficient for pairs of tags that share a group of ``correlated``.
         """
         weights, centers = dict(self.weight.items()), dict(self.center.items())
+        require_known(data, weights, "tag")
         for tag, (_, std) in data.items():
-            if tag not in weights:
-                raise DataError(f"There is no tag {tag!r}. {suggestion(tag, weights)}")
             if not std > 0:
                 raise DataError(f"The std of '{tag}' must be positive, not {std}.")
         for a, b in correlation or ():

@@ -7,14 +7,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyomo_rto.errors import DataError, ModelError, SolveError, suggestion
+from pyomo_rto.errors import DataError, ModelError, SolveError, as_float, require_known
 from pyomo_rto.estimation import arguments
 from pyomo_rto.estimation.estimator import estimator_of
 from pyomo_rto.estimation.faults import Diagnosis, diagnose, normal_limit, p_value
@@ -92,10 +91,9 @@ def reconcile(
         raise ModelError(
             "The first argument of reconcile must be a Process. Wrap the model in one."
         )
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+    if not 0 < as_float(alpha) < 1:
         raise DataError(f"alpha is a probability between 0 and 1, not {alpha!r}.")
-    if loss not in ("squared", *LOSSES):
-        raise DataError(f"There is no loss {loss!r}. {suggestion(loss, ['squared', *LOSSES])}")
+    require_known([loss], ("squared", *LOSSES), "loss")
     process.refresh()
     rows, index = arguments.rows_of(process, data)
     pairs, groups = arguments.correlations(process, correlation)

@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from pyomo_rto.errors import ModelError, SolveError, listed
+from pyomo_rto.errors import ModelError, SolveError, listed, require_known
 from pyomo_rto.estimation import arguments
 from pyomo_rto.estimation.estimator import Estimator, estimator_of
 from pyomo_rto.estimation.statistics import Statistics, Suspect
@@ -90,7 +90,7 @@ def observability(
         raise ModelError("observability takes a Process. Wrap the model in one.")
     estimator = estimator_of(process)
     absent = [missing] if isinstance(missing, str) else list(missing)
-    arguments.require_known(absent, estimator.sensors, "sensor")
+    require_known(absent, estimator.sensors, "sensor")
     given = arguments.rows_of(process, dict(at or {}))[0][0]
     absent += [name for name, x in given.items() if math.isnan(x)]
     given = {name: x for name, x in given.items() if not math.isnan(x)}

@@ -49,7 +49,7 @@ class Tracker:
         still = bool(self._given) and all(
             abs(x - self._given.get(k, x)) <= _STILL * process.scale(k) for k, x in given.items()
         )
-        if estimator.process.modes and self._mode != (mode := dict(estimator.process.pinned or {})):
+        if process.modes and self._mode != (mode := dict(process.pinned or {})):
             self._mode, self._residuals, still = mode, {}, False  # other terms, other errors
             self._broken = False
         comparable, read = still or bool(self._faulty), data

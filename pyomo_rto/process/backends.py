@@ -27,8 +27,9 @@ from pyomo_rto.process.expressions import EVERYWHERE
 from pyomo_rto.process.modes import Modes
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import CompiledIpopt, Evaluator, Sensitivity
-from pyomo_rto.solvers.compiled import CompiledModel, load_values
+from pyomo_rto.solvers.compiled import CompiledModel
 from pyomo_rto.solvers.gdp.compiled import DEFAULTS
+from pyomo_rto.solvers.solved import IMPORTS, load_values
 from pyomo_rto.solvers.subset import CompiledSubset
 
 
@@ -150,8 +151,7 @@ class Backend:
 
     def prices(self, components: Sequence[Any]) -> list[float]:
         """The objective's change per unit rise of each constraint's or Var's active bound."""
-        names = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
-        suffixes = [s for s in map(self.model.component, names) if isinstance(s, Suffix)]
+        suffixes = [s for s in map(self.model.component, IMPORTS) if isinstance(s, Suffix)]
         found = [[s[c] for s in suffixes if c in s] for c in components]
         return [sum(entries) if entries else math.nan for entries in found]
 

@@ -10,17 +10,18 @@ from typing import TYPE_CHECKING, Any
 from pyomo_rto.errors import ModelError, SolveError, suggestion
 from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.modes import Mode, Modes
-from pyomo_rto.process.problem import Problem
+from pyomo_rto.process.problem import Problem, Selection
 from pyomo_rto.process.search import Search
 from pyomo_rto.process.standstill import Floors
 from pyomo_rto.process.term_check import TermCheck
+from pyomo_rto.solvers.recent import keep
 
 if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
 
 Bounds = Mapping[str, tuple[float, float]]
 
-_REMEMBERED = 16
+_MODES_KEPT = 16
 
 
 class ModeChoice(Problem):
@@ -129,7 +130,7 @@ class ModeChoice(Problem):
             *map(self.find, structure.conditions + structure.ties),
             *self.block.limit.values(),
         ]
-        self._selection = (added, skipped, self.objective if structure.held else False)
+        self._selection = Selection(added, skipped, self.objective if structure.held else False)
         self.solve(beyond_zero=True)
         self.mode = self.term_check.completed(mode)
 
@@ -141,11 +142,8 @@ class ModeChoice(Problem):
     def remember(self, inputs: Mapping[str, float], mode: Mapping[str, str]) -> None:
         """Note the mode that goes with some inputs. It is trusted until the values are next set."""
         key = tuple(inputs[name] for name in self.process.inputs)
-        self._known.pop(key, None)
-        self._known[key] = dict(mode)
+        keep(self._known, key, dict(mode), _MODES_KEPT)
         self._fresh.add(key)
-        if len(self._known) > _REMEMBERED:
-            del self._known[next(iter(self._known))]
 
     def _recall(self, inputs: Mapping[str, float]) -> tuple[Mode | None, bool]:
         key = tuple(inputs[name] for name in self.process.inputs)

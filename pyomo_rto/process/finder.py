@@ -37,7 +37,7 @@ class ModeFinder(Problem):
         self._sensors = [
             y for y in process.measurements if y not in process.owner and y not in process.status
         ]
-        self._switches = [t.binary for t in modes.terms.values()] + list(modes.integers.values())
+        self._switches = modes.discrete()
         self._locked = [var for var in self._switches if var.fixed]
         self._ranges = [var.bounds for var in self._switches]
         for var in self._locked:

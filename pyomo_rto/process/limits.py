@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 from pyomo.core import value
 
 from pyomo_rto.process.structure import Structure
-
-_TRACE = 1e-6
+from pyomo_rto.solvers.newton import TRACE
 
 
 class Side(NamedTuple):
@@ -30,7 +29,7 @@ class Side(NamedTuple):
     @property
     def keeps_sign(self) -> bool:
         """Whether this is a Var's lower bound near zero, which may keep a logarithm defined."""
-        return self.source is self.body and self.sign < 0 and 0 <= value(self.bound) <= _TRACE
+        return self.source is self.body and self.sign < 0 and 0 <= value(self.bound) <= TRACE
 
 
 def sides_of(source: Any, name: str | None = None) -> Iterator[Side]:

@@ -14,8 +14,9 @@ from pyomo_rto.process.modes import Mode, Modes, Term, selected
 from pyomo_rto.process.standstill import hidden
 from pyomo_rto.process.structure import Structure
 from pyomo_rto.process.tags import Tag
+from pyomo_rto.solvers.recent import keep
 
-_KEPT = 256
+_MODES_KEPT = 256
 
 
 def is_shut(row: Any) -> bool:
@@ -44,7 +45,7 @@ class ModeStructure:
     def __init__(self, model: Any, modes: Modes, given: Iterable[Any]) -> None:
         self.model, self.modes, self._given = model, modes, list(given)
         known = set(map(id, self._given))
-        self.discrete = [t.binary for t in modes.terms.values()] + list(modes.integers.values())
+        self.discrete = modes.discrete()
         self.open = [var for var in self.discrete if not var.fixed and id(var) not in known]
         self._variables: dict[int, list[Any]] = {}
         self._termed = [v for t in modes.terms.values() for r in t.rows for v in variables(r.expr)]
@@ -72,9 +73,7 @@ class ModeStructure:
         """Return the structure of the model in a mode."""
         key = frozenset(selected(mode))
         if key not in self._structures:
-            if len(self._structures) >= _KEPT:
-                del self._structures[next(iter(self._structures))]
-            self._structures[key] = Structure(
+            structure = Structure(
                 self.model,
                 self._given,
                 terms=[row for term in self.modes.chosen(mode) for row in term.rows],
@@ -82,6 +81,7 @@ class ModeStructure:
                 termed=self._termed,
                 cache=self._variables,
             )
+            keep(self._structures, key, structure, _MODES_KEPT)
         return self._structures[key]
 
     @cached_property
@@ -221,9 +221,7 @@ class ModeStructure:
             return True
         key = frozenset(selected(mode))
         if key not in self._hidden:
-            if len(self._hidden) >= _KEPT:
-                self._hidden.clear()
             rows = [row for term in self.modes.chosen(mode) for row in term.rows]
             rows += self.model.component_data_objects(Constraint, active=True)
-            self._hidden[key] = hidden(rows)
+            keep(self._hidden, key, hidden(rows), _MODES_KEPT)
         return id(leaf) in self._hidden[key]

@@ -143,6 +143,10 @@ class Modes:
     def __bool__(self) -> bool:
         return bool(self.disjunctions or self.integers or self.steering or self.logic)
 
+    def discrete(self) -> list[Any]:
+        """Return the Vars that a mode decides: the terms' binaries, and the integers."""
+        return [term.binary for term in self.terms.values()] + list(self.integers.values())
+
     def chosen(self, mode: Mapping[str, str]) -> list[Term]:
         """Return the terms that a mode selects."""
         return [self.terms[name] for name in selected(mode) if name in self.terms]

@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
@@ -28,6 +28,14 @@ if TYPE_CHECKING:
 
 TOLERANCE = 1e-6
 """Closer than this share of its scale, an input is at a point, or a quantity is on its limit."""
+
+
+class Selection(NamedTuple):
+    """The constraints that a mode adds and skips, and its objective: see ``Backend.select``."""
+
+    added: Sequence[Any] = ()
+    skipped: Sequence[Any] = ()
+    objective: Any = None
 
 
 class Problem:
@@ -80,8 +88,8 @@ class Problem:
         self.sides: list[Side] = []
         self.mode: Mode = {}
         self.structure = process.structure
-        self._pinned: list[Any] = []
-        self._selection: tuple[Any, ...] = ([], [])
+        self._held: list[Any] = []
+        self._selection = Selection()
         self.back_off: dict[str, float] = {}
         self.declared: dict[str, tuple[float, float]] = {}
 
@@ -210,32 +218,32 @@ class Problem:
     def enter(self, mode: Mapping[str, str]) -> None:
         """Make this the problem of one mode."""
         self.modes.write(mode)
-        if mode != self.mode or not self._selection[0]:
-            for var in self._pinned:
+        if mode != self.mode or not self._selection.added:
+            for var in self._held:
                 var.unfix()
             self.mode, self.structure = dict(mode), self.process.by_mode.of(mode)
             added = [row for term in self.modes.chosen(mode) for row in term.rows]
-            self._selection = (added, [self.find(row) for row in self.structure.conditions])
+            self._selection = Selection(added, [*map(self.find, self.structure.conditions)])
 
     def constraints(self) -> list[Any]:
         """Return the active constraints that hold in the present mode."""
-        added, skipped = self._selection[0], set(map(id, self._selection[1]))
+        added, skipped = self._selection.added, set(map(id, self._selection.skipped))
         rows = [*self.model.component_data_objects(Constraint, active=True), *added]
         return [row for row in rows if row.active and id(row) not in skipped]
 
     def hold_as(self, other: Problem) -> None:
         """Fix the Vars that only inequalities hold at their values in another problem."""
         held = [(self.find(var), other.find(var).value) for var in self.structure.held]
-        for var in self._pinned:
+        for var in self._held:
             var.unfix()
-        self._pinned = [var for var, number in held if number is not None]
+        self._held = [var for var, number in held if number is not None]
         for var, number in held:
             if number is not None:
                 var.fix(number, skip_validation=True)
         holding = [self.find(row) for row in self.structure.holding]
         if self.process.modes:
             conditions = [self.find(row) for row in self.structure.conditions]
-            self._selection = (self._selection[0], conditions + holding)
+            self._selection = Selection(self._selection.added, conditions + holding)
         else:
             for row in holding:
                 row.deactivate()

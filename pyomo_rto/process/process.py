@@ -9,7 +9,6 @@ from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Reals, Var
-from pyomo.core.base.block import BlockData
 
 from pyomo_rto.errors import (
     DataError,
@@ -18,6 +17,7 @@ from pyomo_rto.errors import (
     SolveError,
     fraction,
     listed,
+    require_known,
     suggestion,
 )
 from pyomo_rto.process.backends import find_solver
@@ -32,7 +32,7 @@ from pyomo_rto.process.search import check_transformation, choose_solver
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.process.solution import Solution
 from pyomo_rto.process.tags import belongs, checked_numbers, declare, members, present_value
-from pyomo_rto.solvers.watch import Snapshot, StructureWatch, sole_objective
+from pyomo_rto.solvers.watch import Snapshot, StructureWatch, is_concrete, sole_objective
 
 __all__ = ["Process"]
 
@@ -98,7 +98,7 @@ class Process:
         transformation: str | None = None,
         mode_tolerance: float = 1e-5,
     ) -> None:
-        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+        if not is_concrete(model):
             raise ModelError(
                 "Process takes a ConcreteModel. For an AbstractModel, call create_instance()."
             )
@@ -291,8 +291,7 @@ class Process:
             return {}
         good = {}
         for name, given in dict({} if readings is None else readings).items():
-            if name not in self.tags:
-                raise DataError(f"There is no tag {name!r}. {suggestion(name, self.tags)}")
+            require_known([name], self.tags, "tag")
             with suppress(DataError):  # a bad reading says nothing
                 good[name] = self.tags[name].number(given)
         values = {name: x for name, x in good.items() if self.owner.get(name) == name}

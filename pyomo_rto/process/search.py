@@ -7,11 +7,10 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import Constraint, LogicalConstraint, TransformationFactory, Var
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.core import Constraint, TransformationFactory, Var
 from pyomo.opt import SolverFactory, TerminationCondition
 
-from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, require_known
 from pyomo_rto.process.backends import (
     Backend,
     CompiledBackend,
@@ -26,7 +25,7 @@ from pyomo_rto.process.modes import Modes
 from pyomo_rto.process.transformed import snapshot, transform
 from pyomo_rto.solvers import Sensitivity
 from pyomo_rto.solvers.gdp import CompiledGDP
-from pyomo_rto.solvers.watch import refuse_unknown_components
+from pyomo_rto.solvers.watch import DISJUNCTIVE, refuse_unknown_components
 
 if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
@@ -129,9 +128,9 @@ class OtherSearch(Backend):
 
 def check_transformation(name: Any) -> str | None:
     """Return the name of one of Pyomo's transformations of disjunctions, or None, or raise."""
-    known = [n for n in TransformationFactory if n.startswith("gdp.")]
-    if name is not None and name not in known:
-        raise ModelError(f"There is no transformation {name!r}. {suggestion(name, known)}")
+    if name is not None:
+        known = [n for n in TransformationFactory if n.startswith("gdp.")]
+        require_known([name], known, "transformation", ModelError)
     return name  # type: ignore[no-any-return]
 
 
@@ -146,7 +145,7 @@ def choose_solver(model: Any, modes: Modes, solver: Any, transformation: str | N
             "out to use 'rto.gdp', or fix the choice."
         )
     if is_ours(solver):
-        refuse_unknown_components(model, (Disjunct, Disjunction, LogicalConstraint))
+        refuse_unknown_components(model, DISJUNCTIVE)
     return solver
 
 

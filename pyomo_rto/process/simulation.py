@@ -57,7 +57,7 @@ class Simulation(Problem):
         """Make this the problem of one mode, with the objective only if it has a Var to settle."""
         super().enter(mode)
         settling = self.structure.held and self.objective is not None
-        self._selection = (*self._selection[:2], self.objective if settling else False)
+        self._selection = self._selection._replace(objective=self.objective if settling else False)
 
     def _creep(self, goal: dict[str, float]) -> bool:
         """Approach a point that one solve could not reach: in stages, or else from cold."""

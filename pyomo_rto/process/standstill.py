@@ -14,6 +14,7 @@ from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo_rto.process.expressions import leaves, nodes, rewrite, variables
 from pyomo_rto.process.structure import Structure
 from pyomo_rto.process.tags import present_value
+from pyomo_rto.solvers.newton import TRACE
 
 _HUGE = 1e20  # stands for a missing bound, since zero times infinity has no sign
 _DRIFT = 1e3  # the factor by which a disturbance or a parameter may change, with its sign kept
@@ -79,7 +80,7 @@ class Floors:
             return None
         else:
             low, high = leaf.lb or 0.0, _HUGE if leaf.ub is None else leaf.ub
-            if leaf.is_continuous() and low <= 1e-6:
+            if leaf.is_continuous() and low <= TRACE:
                 low = self._floor(leaf, depth + 1)
         var = Var(bounds=(max(low, -_HUGE), min(high, _HUGE)))
         var.construct()

@@ -106,9 +106,7 @@ def _within(scope: Any) -> _Bounds | None:
     """Return the bounds that hold wherever a block's constraints do, or None if they never do."""
     rows = list(scope.component_data_objects(Constraint, True, False, Block))
     choices = list(scope.component_data_objects(Disjunction, True, False, Block))
-    inner = scope.component_data_objects(Constraint, True, False, EVERYWHERE)
-    used = [var for row in inner for var in variables(row.expr)]
-    used += [v for c in choices for d in c.disjuncts for v in _used_in(d)]
+    used = _used_in(scope) + [v for c in choices for d in c.disjuncts for v in _used_in(d)]
     before = {id(var): (var, _low(var), _high(var)) for var in used}
     try:
         for _ in range(_ROUNDS if choices else 1):
@@ -130,8 +128,8 @@ def _within(scope: Any) -> _Bounds | None:
         _apply(before)
 
 
-def _used_in(term: Any) -> list[Any]:
-    rows = term.component_data_objects(Constraint, True, False, EVERYWHERE)
+def _used_in(block: Any) -> list[Any]:
+    rows = block.component_data_objects(Constraint, True, False, EVERYWHERE)
     return [var for row in rows for var in variables(row.expr)]
 
 

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import re
-from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective, Suffix
-from pyomo.core.staleflag import StaleFlagManager
+from pyomo.core import Constraint, Objective
 
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers import diagnose
 from pyomo_rto.solvers.layout import Layout, Row
-from pyomo_rto.solvers.nlp import Outcome, Point
-from pyomo_rto.solvers.translate import Translator, values_of
+from pyomo_rto.solvers.nlp import Outcome, Point, typed_options
+from pyomo_rto.solvers.recent import keep
+from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
+from pyomo_rto.solvers.translate import Translator, no_value, values_of
 from pyomo_rto.solvers.watch import (
     Snapshot,
     StructureWatch,
@@ -26,17 +24,7 @@ from pyomo_rto.solvers.watch import (
 )
 
 _LAYOUTS_KEPT = 64  # each mode of a disjunctive process is one
-_AMPL_OPTIONS = ("halt_on_ampl_error", "wantsol")
 _SLOT = "_rto_compiled"
-_IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
-
-
-class Solved(NamedTuple):
-    """A solution, with the numbers of the problem that it solves."""
-
-    layout: Layout
-    point: Point
-    p: np.ndarray
 
 
 class _Holder:
@@ -49,15 +37,6 @@ class _Holder:
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(None), ()
-
-
-def load_values(variables: Sequence[Any], numbers: Sequence[float | None]) -> None:
-    """Give values to Vars as a solver does: unchecked, and marking all other Vars as stale."""
-    StaleFlagManager.mark_all_as_stale()
-    flag = StaleFlagManager.get_flag(0)
-    deque(map(setattr, variables, repeat("_value"), numbers), maxlen=0)
-    deque(map(setattr, variables, repeat("_stale"), repeat(flag)), maxlen=0)
-    StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
 class CompiledModel:
@@ -117,20 +96,19 @@ class CompiledModel:
         model = self.model
         refuse_unknown_components(model)
         objective = sole_objective(model)
+        self._forget_if_edited()
+        self._active = [self._row(c) for c in model.component_data_objects(Constraint, active=True)]
+        self._objective = None if objective is None else self._row(objective)
+        self._sense = 1 if objective is None else int(objective.sense)
+        self.imports = import_suffixes(model)
+
+    def _forget_if_edited(self) -> None:
+        """Start afresh if a row that was translated has been deleted or given a new expression."""
         if any(
             row.component.parent_block() is None or row.component.expr is not row.source
             for row in self._rows.values()
         ):
             self._forget()
-        self._active = [self._row(c) for c in model.component_data_objects(Constraint, active=True)]
-        self._objective = None if objective is None else self._row(objective)
-        self._sense = 1 if objective is None else int(objective.sense)
-        suffixes = {name: model.component(name) for name in _IMPORTS}
-        self.imports = {
-            name: suffix
-            for name, suffix in suffixes.items()
-            if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
-        }
 
     def _row(self, component: Any) -> Row:
         row = self._rows.get(id(component))
@@ -150,30 +128,28 @@ class CompiledModel:
         variables = [leaf for leaf in self._translator.leaves if leaf.is_variable_type()]
         fixed = tuple(i for i, var in enumerate(variables) if var.fixed)
         key = (tuple(map(id, self._active)), id(self._objective), self._sense, fixed)
-        layout = self._layouts.pop(key, None)
+        layout = self._layouts.get(key)
         if layout is None:
             layout = Layout(self._translator, self._active, self._objective, self._sense)
             self.compilations += 1
-        self._layouts[key] = layout
-        if len(self._layouts) > _LAYOUTS_KEPT:
-            del self._layouts[next(iter(self._layouts))]
+        keep(self._layouts, key, layout, _LAYOUTS_KEPT)
         layout.read_scaling(self.model)
         self._layout, self._fixed = layout, Snapshot(variables, "_fixed")
 
     def solve(self, options: Mapping[str, Any], *, load: bool = True) -> Outcome:
         """Solve the model as it is now, and load the solution if there is one."""
         self.solved = None
-        options = _typed(options) if options else options
+        options = typed_options(options) if options else options
         layout = self.layout()
         values = values_of(self._translator.leaves)
         x, p = values[layout.free], values[layout.given]
         if np.isnan(p).any():
-            raise _no_value(layout, p)
+            raise no_value(layout.parameters[int(np.argmax(np.isnan(p)))])
         lower, upper = layout.bounds()
         last = layout.last
         if values.size != self._left.size or (x != self._left[layout.free]).any():
             last = None  # the user has chosen where to start
-            x = _complete_start(x, lower[: x.size], upper[: x.size])
+            x = complete_start(x, lower[: x.size], upper[: x.size])
         if layout.constant.size:
             if failure := diagnose.constant_rows(layout, p, lower, upper, x):
                 return failure
@@ -194,23 +170,9 @@ class CompiledModel:
         if load:
             values[layout.free] = x = outcome.point.values[: x.size]
             load_values(layout.variables, x.tolist())
-            for name, suffix in self.imports.items():
-                suffix.clear_all_values()
-                suffix.update(self.multipliers(name))
+            load_multipliers(self.imports, self.solved)
         self._left = values
         return outcome
-
-    def multipliers(self, suffix: str) -> list[tuple[Any, float]]:
-        """The last solution's entries for an import suffix: the objective's change per bound."""
-        assert self.solved is not None
-        layout, point, _ = self.solved
-        n, prices = layout.nlp.n, 0.0 - layout.sense * point.multipliers
-        if suffix == "dual":
-            return list(zip(layout.constraints, prices[n:].tolist(), strict=True))
-        if suffix != "rc":
-            side = 1 if suffix == "ipopt_zU_out" else -1
-            prices = np.where(point.multipliers * side > 0, prices, 0.0)
-        return list(zip(layout.variables, prices[:n].tolist(), strict=True))
 
     def resume(self, solved: Solved) -> None:
         """Load an earlier solution, and start the next solve from it and its multipliers."""
@@ -224,16 +186,7 @@ class CompiledModel:
         self._left, self.solved = np.zeros(0), None
 
 
-def _typed(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Take options as the executable does: numbers may be text, and its AMPL ones do nothing."""
-    typed = {name: x for name, x in options.items() if name not in _AMPL_OPTIONS}
-    for name, given in typed.items():
-        if isinstance(given, str) and re.fullmatch(r"[-+]?\.?\d[\d.]*([eE][-+]?\d+)?", given):
-            typed[name] = int(given) if given.lstrip("-+").isdigit() else float(given)
-    return typed
-
-
-def _complete_start(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def complete_start(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Start a Var that has no value in the middle of its bounds, or else near zero."""
     with np.errstate(invalid="ignore"):
         middle = np.where(upper - lower < 1e6, (lower + upper) / 2, np.clip(0.0, lower, upper))
@@ -248,9 +201,3 @@ def _nothing_free(layout: Layout, p: np.ndarray) -> Outcome:
     point = Point(bodies.copy(), np.zeros(nlp.m), np.zeros(nlp.m, np.int8), float(objective[0]))
     status = "Solve_Succeeded" if np.isfinite(objective[0]) else "Invalid_Number_Detected"
     return Outcome(status, point, method="evaluation")
-
-
-def _no_value(layout: Layout, p: np.ndarray) -> ModelError:
-    leaf = layout.parameters[int(np.argmax(np.isnan(p)))]
-    kind = "fixed Var" if leaf.is_variable_type() else "Param"
-    return ModelError(f"The {kind} '{leaf.name}' is NaN or has no value. Give it a number.")

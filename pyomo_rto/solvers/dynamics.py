@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from pyomo.core import Constraint, ConstraintList, Var
-from pyomo.core.base.block import BlockData
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
@@ -15,7 +14,7 @@ from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.solvers.matching import Row, determined, match, names_in, undetermined
 from pyomo_rto.solvers.template import Template
 from pyomo_rto.solvers.tracing import as_tuple, uses_clock
-from pyomo_rto.solvers.watch import refuse_unknown_components
+from pyomo_rto.solvers.watch import is_concrete, refuse_unknown_components
 
 
 class Dynamics:
@@ -40,6 +39,8 @@ class Dynamics:
         The symbols.
     states, algebraic, late : list of str
         The unknowns. The late ones are scalars that only the end of the time span determines.
+    still : list of str
+        The states that do not move.
     equations, conditions : list of Row
         ``F``, and the initial conditions.
     path, end : list of Row
@@ -232,7 +233,7 @@ class Dynamics:
             if names <= settled | set(self.still):
                 self.end = [other for other in self.end if other is not row]
                 (self.equations if names <= settled else self.conditions).append(row)
-        self.equations += [Row(name, t.rate[name], True) for name in self.still]
+        self.equations += [Row(name, t.rate[name]) for name in self.still]
         self.late = sorted(scalars - settled - set(self.still))
         self.states = list(t.rate)
         self.algebraic = [n for n in t.unknown if n not in t.rate and n not in self.late]
@@ -277,7 +278,7 @@ class Dynamics:
 
 def require_undiscretised(model: Any, time: Any) -> None:
     """Raise unless ``time`` is the one ContinuousSet of ``model`` that is still undiscretised."""
-    if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+    if not is_concrete(model):
         raise ModelError("Pass a ConcreteModel. For an AbstractModel, call create_instance().")
     if not isinstance(time, ContinuousSet) or time.model() is not model:
         raise ModelError(f"time= must be a ContinuousSet of the whole model, not '{time}'.")

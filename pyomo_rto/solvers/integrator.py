@@ -14,6 +14,7 @@ from pyomo_rto.errors import DataError, ModelError, SolveError, listed, suggesti
 from pyomo_rto.solvers.dynamics import Dynamics
 from pyomo_rto.solvers.evaluate import Buffered
 from pyomo_rto.solvers.matching import names_in
+from pyomo_rto.solvers.recent import keep
 from pyomo_rto.solvers.roots import Roots, domain_of, eliminate, guess_of
 from pyomo_rto.solvers.tracing import Timeline
 from pyomo_rto.solvers.translate import Translator, column
@@ -216,7 +217,7 @@ class Integrator:
 
     def _stepper(self, count: int) -> Buffered:
         """The integrator over ``count`` equal steps. Their start and length are parameters."""
-        stepper = self._grids.pop(count, None)
+        stepper = self._grids.get(count)
         if stepper is None:
             share, length = ca.SX.sym("share"), ca.SX.sym("length")
             rates, residuals = ca.substitute(
@@ -237,9 +238,7 @@ class Integrator:
             grid = np.linspace(0, 1, count + 1)[1:].tolist()
             solver = "idas" if self._z.numel() else "cvodes"
             stepper = Buffered(ca.integrator("integrator", solver, system, 0.0, grid, options))
-        self._grids[count] = stepper
-        if len(self._grids) > _GRIDS_KEPT:
-            del self._grids[next(iter(self._grids))]
+        keep(self._grids, count, stepper, _GRIDS_KEPT)
         return stepper
 
     def _advance(self, state: np.ndarray, p: np.ndarray, end: float, count: int) -> np.ndarray:

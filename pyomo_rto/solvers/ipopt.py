@@ -9,20 +9,13 @@ from typing import Any
 
 import casadi as ca
 from pyomo.common.collections import Bunch
-from pyomo.core.base.block import BlockData
-from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import (
-    Solution,
-    SolutionStatus,
-    SolverFactory,
-    SolverResults,
-    SolverStatus,
-    TerminationCondition,
-)
+from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_rto.errors import ModelError, SolveError
 from pyomo_rto.solvers.compiled import CompiledModel
 from pyomo_rto.solvers.sensitivity import Sensitivity
+from pyomo_rto.solvers.solved import attach_solution
+from pyomo_rto.solvers.watch import is_concrete
 
 logger = logging.getLogger(__name__)
 
@@ -149,7 +142,10 @@ class CompiledIpopt:
         if not outcome.ok:
             logger.info("No solution for '%s': %s.", model.name, outcome.message)
         elif not load_solutions:
-            _attach_solution(results, compiled)
+            assert compiled.solved is not None
+            layout, point, _ = compiled.solved
+            values = zip(layout.variables, point.values.tolist(), strict=False)
+            attach_solution(results, values, compiled.solved, compiled.imports)
         report.wallclock_time = time.perf_counter() - began
         return results
 
@@ -159,7 +155,7 @@ class CompiledIpopt:
         """Check the arguments of a solve, and return its options."""
         if unknown := sorted(ignored.keys() - _IGNORED):
             raise TypeError(f"solve() got unexpected arguments: {unknown}")
-        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+        if not is_concrete(model):
             raise ModelError(f"'{self.name}' solves a ConcreteModel, or a single block of one.")
         settings = {**self.options, **(options or {})}
         if tee:
@@ -172,27 +168,3 @@ class CompiledIpopt:
         if solved is None:
             raise SolveError(f"'{model.name}' has no solution from 'rto.ipopt'. Solve it first.")
         return Sensitivity(solved)
-
-
-def _attach_solution(results: SolverResults, compiled: CompiledModel) -> None:
-    assert compiled.solved is not None
-    layout, point, _ = compiled.solved
-    symbols, solution = SymbolMap(), Solution()
-    solution.status, solution._cuid = SolutionStatus.optimal, False
-
-    def entry(section: Any, component: Any) -> dict[str, float]:
-        label = symbols.getSymbol(component, lambda c: f"s{id(c)}")
-        return section.setdefault(label, {})  # type: ignore[no-any-return]
-
-    for var, number in zip(layout.variables, point.values.tolist(), strict=False):
-        entry(solution.variable, var)["Value"] = number
-    for name in compiled.imports:
-        section = solution.constraint if name == "dual" else solution.variable
-        for component, number in compiled.multipliers(name):
-            entry(section, component)["Dual" if name == "dual" else name] = number
-    if layout.objective is not None:
-        entry(solution.objective, layout.objective.component)["Value"] = (
-            layout.sense * point.objective
-        )
-    results.solution.insert(solution)
-    results._smap = symbols

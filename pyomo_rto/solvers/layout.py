@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -167,6 +168,19 @@ class Layout:
                     "finite number other than zero."
                 )
             self.scale[i] = factor
+
+
+@contextmanager
+def as_parameters(variables: Sequence[Any]) -> Iterator[None]:
+    """Have a ``Layout`` that is made within this take some Vars as fixed."""
+    flags = [var._fixed for var in variables]
+    try:
+        for var in variables:
+            var._fixed = True
+        yield
+    finally:
+        for var, flag in zip(variables, flags, strict=True):
+            var._fixed = flag
 
 
 def _is_number(leaf: Any) -> bool:

@@ -11,11 +11,14 @@ import numpy as np
 
 from pyomo_rto.solvers.kkt import KKT, Factors
 from pyomo_rto.solvers.nlp import NLP, Outcome, Point
+from pyomo_rto.solvers.recent import keep
+
+TRACE = 1e-6
+"""A lower bound up to this only keeps a flow positive."""
 
 _TOLERANCE = 1e-11  # of a residual, as a share of the terms that it sums
 _FLOOR = 1e-14
 _NEAR = 1e7  # within this many tolerances, the curvature is that of the solution
-_TRACE = 1e-6
 _GENTLE = {"bound_push": 1e-12, "bound_frac": 1e-12}
 _STEPS = 25
 _EXCHANGES = 4
@@ -112,7 +115,7 @@ class Resolver:
         Their equations often put a trace just below such a bound, and count on a solver's
         tolerance. Results are still returned within the bounds.
         """
-        trace = (lower > 0) & (lower <= _TRACE)
+        trace = (lower > 0) & (lower <= TRACE)
         trace[self.nlp.n :] = False
         floors = lower.copy()
         floors[trace] -= np.minimum(np.minimum(lower, 1e-8), 1e-3 * (upper - lower))[trace]
@@ -170,10 +173,9 @@ class Resolver:
         """Solve the conditions on one active set, in place. Return None unless it is a minimum."""
         nlp, n = self.nlp, self.nlp.n
         key = sides.tobytes()
-        self._patterns[key] = kkt = self._patterns.pop(key, None) or KKT(nlp, sides)
+        kkt = self._patterns.get(key) or KKT(nlp, sides)
+        keep(self._patterns, key, kkt, _PATTERNS_KEPT)
         factors, tolerance = earlier or (None, None)
-        if len(self._patterns) > _PATTERNS_KEPT:
-            del self._patterns[next(iter(self._patterns))]
         np.copyto(nlp.x, target[:n], where=sides[:n] != 0)
         nlp.multipliers[sides[n:] == 0] = 0.0
         unknowns, free = kkt.unknowns, kkt.free.size
@@ -231,7 +233,7 @@ def _active_sets(
     """
     yield rough.sides
     ranged, variable = lower < upper, np.arange(lower.size) < n
-    floored = variable & ranged & (lower > 0) & (lower <= _TRACE) & (rough.multipliers <= 0)
+    floored = variable & ranged & (lower > 0) & (lower <= TRACE) & (rough.multipliers <= 0)
     sides = np.where(floored, 0, rough.sides).astype(np.int8)
     if (sides != rough.sides).any():
         yield sides
@@ -240,7 +242,7 @@ def _active_sets(
         yield np.where(small, 0, sides).astype(np.int8)
     slack = np.where(rough.multipliers > 0, upper - rough.values, rough.values - lower)
     pressure = abs(rough.multipliers) * scale[-1] / (scale[:-1] ** 2 * np.maximum(slack, 1e-100))
-    pressure[floored | (sides != 0) | (variable & (lower == 0) & (rough.values < _TRACE))] = 0.0
+    pressure[floored | (sides != 0) | (variable & (lower == 0) & (rough.values < TRACE))] = 0.0
     for i in np.argsort(-pressure)[:2]:
         if pressure[i] > 1e-6:
             more = sides.copy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,7 @@ import numpy as np
 
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers.evaluate import Buffered, entries
+from pyomo_rto.solvers.recent import keep
 
 _DEFAULTS = {
     "print_level": 0,
@@ -32,7 +34,8 @@ _WARM = {
 }
 _WARM_ITERATIONS = 40  # a warm start that needs more is not helping
 _SOLVERS_KEPT = 6
-SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_AMPL_OPTIONS = ("halt_on_ampl_error", "wantsol")
+_SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Outcome:
     @property
     def ok(self) -> bool:
         """Whether ``point`` is a local optimum."""
-        return self.status in SUCCESS
+        return self.status in _SUCCESS
 
 
 class NLP:
@@ -160,7 +163,7 @@ class NLP:
 
     def _solver(self, options: Mapping[str, Any]) -> Any:
         key = tuple(sorted(options.items()))
-        solver = self._solvers.pop(key, None)
+        solver = self._solvers.get(key)
         if solver is None:
             problem, derivatives = self._scaled
             quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
@@ -170,9 +173,7 @@ class NLP:
                 solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
             except RuntimeError as error:
                 raise _bad_options(error, options) from None
-        self._solvers[key] = solver
-        if len(self._solvers) > _SOLVERS_KEPT:
-            del self._solvers[next(iter(self._solvers))]
+        keep(self._solvers, key, solver, _SOLVERS_KEPT)
         return solver
 
     def ipopt(
@@ -254,6 +255,15 @@ def compile_nlp(x: Any, p: Any, f: Any, g: Any) -> NLP:
     if key not in programmes:
         programmes[key] = NLP(x, p, f, g)
     return programmes[key]
+
+
+def typed_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Take options as the executable does: numbers may be text, and its AMPL ones do nothing."""
+    typed = {name: x for name, x in options.items() if name not in _AMPL_OPTIONS}
+    for name, given in typed.items():
+        if isinstance(given, str) and re.fullmatch(r"[-+]?\.?\d[\d.]*([eE][-+]?\d+)?", given):
+            typed[name] = int(given) if given.lstrip("-+").isdigit() else float(given)
+    return typed
 
 
 def _bad_options(error: RuntimeError, options: Mapping[str, Any]) -> ModelError:

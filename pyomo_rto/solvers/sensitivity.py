@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_rto.errors import ModelError, SolveError
-from pyomo_rto.solvers.compiled import Solved
 from pyomo_rto.solvers.evaluate import Evaluator
 from pyomo_rto.solvers.kkt import KKT, Factors, require_matching
+from pyomo_rto.solvers.solved import Solved
 
 
 class Sensitivity:

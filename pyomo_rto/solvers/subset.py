@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pyomo.core import Constraint, LogicalConstraint, Objective
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.core import Constraint, Objective
 
 from pyomo_rto.solvers.compiled import CompiledModel
-from pyomo_rto.solvers.watch import Snapshot, refuse_unknown_components
+from pyomo_rto.solvers.layout import as_parameters
+from pyomo_rto.solvers.watch import DISJUNCTIVE, Snapshot, refuse_unknown_components
 
 
 class CompiledSubset(CompiledModel):
@@ -35,12 +35,8 @@ class CompiledSubset(CompiledModel):
 
     def _read_structure(self) -> None:
         model = self.model
-        refuse_unknown_components(model, (Disjunct, Disjunction, LogicalConstraint))
-        if any(
-            row.component.parent_block() is None or row.component.expr is not row.source
-            for row in self._rows.values()
-        ):
-            self._forget()
+        refuse_unknown_components(model, DISJUNCTIVE)
+        self._forget_if_edited()
         for row in self._optional:  # so that a new mode adds no leaf, and the layouts stay valid
             self._row(row)
         rows = [*model.component_data_objects(Constraint, active=True), *self._added]
@@ -54,11 +50,6 @@ class CompiledSubset(CompiledModel):
     def _choose_layout(self) -> None:
         variables = [leaf for leaf in self._translator.leaves if leaf.is_variable_type()]
         discrete = [var for var in variables if not var.fixed and not var.is_continuous()]
-        for var in discrete:
-            var._fixed = True
-        try:
+        with as_parameters(discrete):
             super()._choose_layout()
-        finally:
-            for var in discrete:
-                var._fixed = False
         self._fixed = Snapshot(variables, "_fixed")

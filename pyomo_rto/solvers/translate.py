@@ -91,6 +91,12 @@ def values_of(leaves: Sequence[Any]) -> np.ndarray:
         return np.array([v if isinstance(v, (int, float, np.number)) else None for v in raw], float)
 
 
+def no_value(leaf: Any) -> ModelError:
+    """Return the error for a fixed Var or a Param that has no number."""
+    kind = "fixed Var" if leaf.is_variable_type() else "Param"
+    return ModelError(f"The {kind} '{leaf.name}' is NaN or has no value. Give it a number.")
+
+
 class Translator:
     """Turn Pyomo expressions into CasADi ones, with a symbol for each Var and mutable Param.
 

@@ -12,10 +12,15 @@ from itertools import chain
 from operator import attrgetter, is_
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core import Block, Constraint, LogicalConstraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_rto.errors import ModelError, listed
+
+DISJUNCTIVE = (Disjunct, Disjunction, LogicalConstraint)
+"""The kinds of component that ``rto.gdp`` reads besides those of an NLP."""
 
 _REMEDIES = {
     "Disjunction": "Solve with 'rto.gdp', or apply 'gdp.bigm' or 'gdp.hull' and a MINLP solver.",
@@ -97,9 +102,18 @@ class StructureWatch:
         return not all(map(is_, self._present_contents(), self._contents))
 
 
+def is_concrete(model: Any) -> bool:
+    """Whether something is a ConcreteModel, or a single block of one."""
+    return isinstance(model, BlockData) and bool(model.parent_component().is_constructed())
+
+
 def sole_objective(model: Any) -> Any:
     """Return the active Objective or None, and raise if there are several."""
-    objectives = list(model.component_data_objects(Objective, active=True))
+    return only_objective(list(model.component_data_objects(Objective, active=True)))
+
+
+def only_objective(objectives: Sequence[Any]) -> Any:
+    """Return the one of some active Objectives or None, and raise if there are several."""
     if len(objectives) > 1:
         names = listed(f"'{objective.name}'" for objective in objectives)
         raise ModelError(f"There are several active objectives: {names}. Keep one active.")

@@ -444,6 +444,11 @@ class TestBadInput:
         with pytest.raises(rto.ModelError, match=words):
             solve(boiler(), options=options)
 
+    def test_options_are_taken_as_the_executable_takes_them(self):
+        m = band()
+        solve(m, options={"tol": "1e-8", "max_iter": "50", "halt_on_ampl_error": "yes"})
+        assert m.x.value == 7
+
     def test_a_param_that_is_nan(self):
         m = band()
         m.p = math.nan

@@ -126,8 +126,7 @@ def _rows_with(search: Search, atoms: np.ndarray) -> str:
     p = search.programme
     marked = np.concatenate([np.zeros(p.size, dtype=bool), atoms])[p.columns]
     rows = np.unique(p.rows[marked & (search.numbers.entries != 0)])
-    names = ", ".join(f"'{p.statements[i].component.name}'" for i in rows[:3])
-    return names + (f" and {rows.size - 3} more" if rows.size > 3 else "")
+    return listed((f"'{p.statements[i].component.name}'" for i in rows), 3)
 
 
 def _without_bounds(search: Search) -> str:

@@ -10,11 +10,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from pyomo.core import Suffix
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from pyomo_rto.errors import ModelError
-from pyomo_rto.solvers.compiled import CompiledModel, Solved, load_values
 from pyomo_rto.solvers.gdp import strategy
 from pyomo_rto.solvers.gdp.answer import Answer, conclude
 from pyomo_rto.solvers.gdp.branching import Branching
@@ -23,11 +21,12 @@ from pyomo_rto.solvers.gdp.programme import Numbers, Programme
 from pyomo_rto.solvers.gdp.relaxation import Relaxation
 from pyomo_rto.solvers.gdp.search import Incumbent, Limits, Search
 from pyomo_rto.solvers.gdp.structure import Contents
+from pyomo_rto.solvers.nlp import typed_options
+from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
 
 DEFAULTS = {"time_limit": math.inf, "gap": 1e-6, "absolute_gap": 1e-10, "max_modes": 100}
 _FORMS_KEPT = 8
 _SLOT = "_rto_compiled_gdp"
-_IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
 
 class _Form:
@@ -109,12 +108,7 @@ class CompiledGDP:
             self.compilations += 1
         form.programme.layout.read_scaling(self.model)
         self._forms = [*(f for f in self._forms if f is not form), form][-_FORMS_KEPT:]
-        suffixes = {name: self.model.component(name) for name in _IMPORTS}
-        self.imports = {
-            name: suffix
-            for name, suffix in suffixes.items()
-            if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
-        }
+        self.imports = import_suffixes(self.model)
         self._contents, self.sense = contents, contents.sense
         return form
 
@@ -134,7 +128,7 @@ class CompiledGDP:
         own = {name: _number(name, options.get(name, usual)) for name, usual in DEFAULTS.items()}
         form = self._form()
         p = form.programme
-        form.modes.use({name: x for name, x in options.items() if name not in DEFAULTS})
+        form.modes.use(typed_options({k: x for k, x in options.items() if k not in DEFAULTS}))
         deadline = time.perf_counter() + own["time_limit"]
         limits = Limits(own["gap"], own["absolute_gap"], max(own["max_modes"], 1), deadline)
         with np.errstate(all="ignore"):
@@ -149,9 +143,6 @@ class CompiledGDP:
             self._best = form, search.best
             if load:
                 self._load()
-                for name, suffix in self.imports.items():
-                    suffix.clear_all_values()
-                    suffix.update(self.multipliers(name))
         return answer
 
     def values(self) -> tuple[list[Any], list[Any]]:
@@ -164,6 +155,8 @@ class CompiledGDP:
         form, best = self._best
         load_values(*form.values(best))
         form.left = best.point.values[: form.programme.n]
+        if self.imports and self.solved is not None:
+            load_multipliers(self.imports, self.solved)
 
     @property
     def solved(self) -> Solved | None:
@@ -183,7 +176,8 @@ class CompiledGDP:
 
     def multipliers(self, suffix: str) -> list[tuple[Any, float]]:
         """The last solution's entries for an import suffix, with the mode held."""
-        return CompiledModel.multipliers(self, suffix)  # type: ignore[arg-type]
+        assert self.solved is not None
+        return self.solved.multipliers(suffix)
 
     def resume(self, solved: Solved) -> None:
         """Load an earlier solution, and start the next solve from it and its mode."""

@@ -15,6 +15,7 @@ from pyomo_rto.solvers.gdp import highs
 from pyomo_rto.solvers.gdp.presolve import Reduced
 from pyomo_rto.solvers.gdp.programme import Programme
 from pyomo_rto.solvers.nlp import NLP, Outcome, Point
+from pyomo_rto.solvers.recent import keep
 
 INFEASIBLE, UNBOUNDED = "Infeasible_Problem_Detected", "Diverging_Iterates"
 _MODES_KEPT = 256
@@ -60,10 +61,7 @@ class Modes:
 
     def remember(self, integers: np.ndarray, point: Point) -> None:
         """Make ``point`` the start of its mode."""
-        self._points.pop(integers.tobytes(), None)
-        self._points[integers.tobytes()] = point
-        if len(self._points) > _MODES_KEPT:
-            del self._points[next(iter(self._points))]
+        keep(self._points, integers.tobytes(), point, _MODES_KEPT)
 
     def forget(self) -> None:
         """Drop every start."""

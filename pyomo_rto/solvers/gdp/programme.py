@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -17,8 +16,8 @@ from pyomo_rto.solvers.gdp.atoms import Atoms
 from pyomo_rto.solvers.gdp.graph import Graph, Node, rebuild
 from pyomo_rto.solvers.gdp.logic import Logic
 from pyomo_rto.solvers.gdp.structure import Contents, Statement, Structure
-from pyomo_rto.solvers.layout import Layout, Row
-from pyomo_rto.solvers.translate import Translator, column, values_of
+from pyomo_rto.solvers.layout import Layout, Row, as_parameters
+from pyomo_rto.solvers.translate import Translator, column, no_value, values_of
 from pyomo_rto.solvers.watch import Snapshot
 
 _STEEP = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}  # finite at zero, with an infinite slope
@@ -136,7 +135,7 @@ class Programme:
 
         rows = [row(i) for i in range(len(self.structure.constraints))]
         objective = None if self.contents.objective is None else row(-1, self.sense)
-        with _as_parameters(self.integers):
+        with as_parameters(self.integers):
             self.layout = Layout(translator, rows, objective, self.sense)
         self.switch_leaves = self._leaves_of(list(self._switches.values()))
 
@@ -190,7 +189,7 @@ class Programme:
         """Read the present data from the model."""
         leaves = values_of(self.translator.leaves)
         if (missing := np.isnan(leaves) & self._given).any():
-            raise _no_value(self.translator.leaves[int(np.argmax(missing))])
+            raise no_value(self.translator.leaves[int(np.argmax(missing))])
         self._data.args[0][:] = leaves
         self._data.run()
         entries, constants, self.atoms.numbers[:] = self._data.results
@@ -237,7 +236,7 @@ class Programme:
                 locked.append(j)
         for j in locked:
             if np.isnan(values[j]):
-                raise _no_value(self.integers[j])
+                raise no_value(self.integers[j])
             if abs(values[j] - round(values[j])) > 1e-3:
                 name = self.integers[j].name
                 raise ModelError(
@@ -262,20 +261,3 @@ def _bounds(var: Any) -> tuple[float, float]:
     except ValueError:
         raise ModelError(f"A bound of '{var.name}' is NaN or has no value.") from None
     return -np.inf if low is None else low, np.inf if high is None else high
-
-
-def _no_value(leaf: Any) -> ModelError:
-    kind = "fixed Var" if leaf.is_variable_type() else "Param"
-    return ModelError(f"The {kind} '{leaf.name}' is NaN or has no value. Give it a number.")
-
-
-@contextmanager
-def _as_parameters(variables: list[Any]) -> Iterator[None]:
-    flags = [var._fixed for var in variables]
-    try:
-        for var in variables:
-            var._fixed = True
-        yield
-    finally:
-        for var, flag in zip(variables, flags, strict=True):
-            var._fixed = flag

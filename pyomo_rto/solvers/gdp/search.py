@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_rto.solvers.compiled import complete_start
 from pyomo_rto.solvers.gdp.branching import Branch, Branching
 from pyomo_rto.solvers.gdp.modes import INFEASIBLE, UNBOUNDED, Hint, Modes
 from pyomo_rto.solvers.gdp.presolve import Reduced
@@ -84,9 +85,7 @@ class Search:
         self._touched: set[bytes] = set()
         self._open: list[tuple[float, int, Branch]] = []
         self._order = itertools.count(0, -1)
-        low, high, start = numbers.lower, numbers.upper, numbers.start
-        middle = np.where(high - low < 1e6, (low + high) / 2, np.clip(0.0, low, high))
-        self._start = np.where(np.isfinite(start), start, middle)
+        self._start = complete_start(numbers.start, numbers.lower, numbers.upper)
 
     @property
     def centre(self) -> np.ndarray:

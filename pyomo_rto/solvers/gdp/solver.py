@@ -7,10 +7,8 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import (
     ProblemSense,
-    Solution,
     SolutionStatus,
     SolverFactory,
     SolverResults,
@@ -19,10 +17,10 @@ from pyomo.opt import (
 )
 
 from pyomo_rto.errors import SolveError
-from pyomo_rto.solvers.gdp.answer import Answer
 from pyomo_rto.solvers.gdp.compiled import CompiledGDP
 from pyomo_rto.solvers.ipopt import CompiledIpopt
 from pyomo_rto.solvers.sensitivity import Sensitivity
+from pyomo_rto.solvers.solved import attach_solution
 
 logger = logging.getLogger(__name__)
 
@@ -121,7 +119,11 @@ class GDPSolver(CompiledIpopt):
         if not answer.found:
             logger.info("No solution for '%s': %s.", model.name, answer.message)
         elif not load_solutions:
-            _attach_solution(results, compiled, answer)
+            assert compiled.solved is not None
+            values = zip(*compiled.values(), strict=True)
+            solution = attach_solution(results, values, compiled.solved, compiled.imports)
+            solution.status = SolutionStatus.optimal if answer.ok else SolutionStatus.stoppedByLimit
+            solution.gap = answer.gap
         report.wallclock_time = time.perf_counter() - began
         return results
 
@@ -131,21 +133,3 @@ class GDPSolver(CompiledIpopt):
         if solved is None:
             raise SolveError(f"'{model.name}' has no solution from 'rto.gdp'. Solve it first.")
         return Sensitivity(solved)
-
-
-def _attach_solution(results: SolverResults, compiled: CompiledGDP, answer: Answer) -> None:
-    symbols, solution = SymbolMap(), Solution()
-    solution.status = SolutionStatus.optimal if answer.ok else SolutionStatus.stoppedByLimit
-    solution._cuid, solution.gap = False, answer.gap
-
-    def entry(section: Any, component: Any) -> Any:
-        return section.setdefault(symbols.getSymbol(component, lambda c: f"s{id(c)}"), {})
-
-    for var, number in zip(*compiled.values(), strict=True):
-        entry(solution.variable, var)["Value"] = number
-    for name in compiled.imports:
-        section = solution.constraint if name == "dual" else solution.variable
-        for component, number in compiled.multipliers(name):
-            entry(section, component)["Dual" if name == "dual" else name] = number
-    results.solution.insert(solution)
-    results._smap = symbols

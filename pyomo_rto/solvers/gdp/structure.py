@@ -8,10 +8,14 @@ from typing import Any, NamedTuple
 from pyomo.core import Binary, Block, Constraint, LogicalConstraint, Objective, Var
 from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_rto.errors import ModelError, listed
-from pyomo_rto.solvers.watch import Snapshot, StructureWatch, refuse_unknown_components
-
-_KNOWN = (Disjunct, Disjunction, LogicalConstraint)
+from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers.watch import (
+    DISJUNCTIVE,
+    Snapshot,
+    StructureWatch,
+    only_objective,
+    refuse_unknown_components,
+)
 
 
 class Statement(NamedTuple):
@@ -35,11 +39,11 @@ class Contents:
 
     def __init__(self, model: Any) -> None:
         self.found: dict[Any, list[tuple[Any, Any]]] = {
-            kind: [] for kind in (Constraint, Objective, *_KNOWN)
+            kind: [] for kind in (Constraint, Objective, *DISJUNCTIVE)
         }
         seen, pending = set(), [(model, None)]
         for block, holder in pending:
-            refuse_unknown_components(block, _KNOWN)
+            refuse_unknown_components(block, DISJUNCTIVE)
             for kind, found in self.found.items():
                 for data in block.component_data_objects(kind, active=True, descend_into=Block):
                     if id(data) not in seen:
@@ -66,15 +70,13 @@ class Contents:
 
     def _objective(self) -> Any:
         objectives = self.found[Objective]
-        if len(objectives) > 1:
-            names = listed(f"'{objective.name}'" for objective, _ in objectives)
-            raise ModelError(f"There are several active objectives: {names}. Keep one active.")
+        objective = only_objective([data for data, _ in objectives])
         if objectives and objectives[0][1] is not None:
             raise ModelError(
-                f"The Objective '{objectives[0][0].name}' is inside a Disjunct. Move it out, and "
+                f"The Objective '{objective.name}' is inside a Disjunct. Move it out, and "
                 "let each term set a cost variable."
             )
-        return objectives[0][0] if objectives else None
+        return objective
 
     def changed(self) -> bool:
         """Whether the model may have been edited since."""
