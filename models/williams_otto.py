@@ -11,7 +11,7 @@ This module is also a case file: ``pyomo-rto run`` takes it as it is.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -24,6 +24,8 @@ __all__ = [
     "loop",
     "plant",
     "process",
+    "rates",
+    "shell",
     "three_reactions",
     "true_process",
     "two_reactions",
@@ -32,37 +34,15 @@ __all__ = [
 STARTS = ((4.85, 83.58), (4, 80), (3.5, 75), (3.5, 95), (5.5, 75), (5.5, 95), (3, 70), (6, 100))
 """The benchmark's starting points, as (FB, T)."""
 
-_Rates = Callable[[Any, Any, Any], Mapping[str, Any]]
-
-
-def _three_rates(k: Any, x: Any, kelvin: Any) -> dict[str, Any]:
-    r1 = k[1] * pyo.exp(-6666.7 / kelvin) * x["A"] * x["B"]
-    r2 = k[2] * pyo.exp(-8333.3 / kelvin) * x["B"] * x["C"]
-    r3 = k[3] * pyo.exp(-11111 / kelvin) * x["C"] * x["P"]
-    return {
-        "A": -r1,
-        "B": -r1 - r2,
-        "C": 2 * r1 - 2 * r2 - r3,
-        "E": 2 * r2,
-        "G": 1.5 * r3,
-        "P": r2 - 0.5 * r3,
-    }
-
-
-def _two_rates(activation: Sequence[float]) -> _Rates:
-    def rates(k: Any, x: Any, kelvin: Any) -> dict[str, Any]:
-        s1 = k[1] * pyo.exp(-activation[0] / kelvin) * x["A"] * x["B"] ** 2
-        s2 = k[2] * pyo.exp(-activation[1] / kelvin) * x["A"] * x["B"] * x["P"]
-        return {"A": -s1 - s2, "B": -2 * s1 - s2, "E": 2 * s1, "G": 3 * s2, "P": s1 - s2}
-
-    return rates
-
-
 _GUESS = {"A": 0.1, "B": 0.4, "C": 0.02, "E": 0.28, "G": 0.1, "P": 0.1}
-_FACTORS = (1.6599e6, 7.2177e8, 2.6745e12)
 
 
-def _shell(factors: Sequence[float], constrained: bool) -> Any:
+def shell(*, true: bool, constrained: bool = False) -> Any:
+    """Build the feeds, temperature, constants and prices of the ``true`` plant or the model."""
+    if true:
+        factors = [1.6599e6, 7.2117e8 if constrained else 7.2177e8, 2.6745e12]
+    else:
+        factors = [pyo.exp(14), pyo.exp(25)] if constrained else [1.655e8, 2.611e13]
     m = pyo.ConcreteModel("Williams-Otto reactor")
     m.FA = pyo.Param(initialize=1.8275, mutable=True)
     m.FB = pyo.Var(bounds=(4, 7) if constrained else (3, 6), initialize=4.0)
@@ -79,17 +59,38 @@ def _shell(factors: Sequence[float], constrained: bool) -> Any:
     return m
 
 
+def rates(m: Any, x: Any, *, true: bool, constrained: bool = False) -> dict[str, Any]:
+    """Return how fast each species is made per kg of holdup, in a ``shell`` at the fractions x."""
+    k, kelvin = m.k, m.T + 273.15
+    if true:
+        r1 = k[1] * pyo.exp(-6666.7 / kelvin) * x["A"] * x["B"]
+        r2 = k[2] * pyo.exp(-8333.3 / kelvin) * x["B"] * x["C"]
+        r3 = k[3] * pyo.exp(-11111 / kelvin) * x["C"] * x["P"]
+        return {
+            "A": -r1,
+            "B": -r1 - r2,
+            "C": 2 * r1 - 2 * r2 - r3,
+            "E": 2 * r2,
+            "G": 1.5 * r3,
+            "P": r2 - 0.5 * r3,
+        }
+    activation = (17 * 383.15, 29 * 383.15) if constrained else (8077.6, 12438.5)
+    s1 = k[1] * pyo.exp(-activation[0] / kelvin) * x["A"] * x["B"] ** 2
+    s2 = k[2] * pyo.exp(-activation[1] / kelvin) * x["A"] * x["B"] * x["P"]
+    return {"A": -s1 - s2, "B": -2 * s1 - s2, "E": 2 * s1, "G": 3 * s2, "P": s1 - s2}
+
+
 def _add_profit(m: Any, x: Any) -> None:
     sales = m.F * (m.price["P"] * x["P"] + m.price["E"] * x["E"])
     feeds = m.price["A"] * m.FA + m.price["B"] * m.FB
     m.profit = pyo.Objective(expr=sales - feeds, sense=pyo.maximize)
 
 
-def _reactor(species: str, factors: Sequence[float], rates: _Rates, constrained: bool) -> Any:
-    m = _shell(factors, constrained)
-    m.x = pyo.Var(list(species), domain=pyo.UnitInterval, initialize=lambda _, i: _GUESS[i])
-    made, fed = rates(m.k, m.x, m.T + 273.15), {"A": m.FA, "B": m.FB}
-    m.balance = pyo.Constraint(list(species))
+def _reactor(*, true: bool, constrained: bool) -> Any:
+    m, species = shell(true=true, constrained=constrained), list("ABCEGP" if true else "ABEGP")
+    m.x = pyo.Var(species, domain=pyo.UnitInterval, initialize=lambda _, i: _GUESS[i])
+    made, fed = rates(m, m.x, true=true, constrained=constrained), {"A": m.FA, "B": m.FB}
+    m.balance = pyo.Constraint(species)
     for i in species:
         m.balance[i] = fed.get(i, 0) - m.F * m.x[i] + m.holdup * made[i] == 0
     _add_profit(m, m.x)
@@ -101,28 +102,24 @@ def _reactor(species: str, factors: Sequence[float], rates: _Rates, constrained:
 
 def three_reactions(*, constrained: bool = False) -> Any:
     """Build the plant: A + B -> C, B + C -> P + E and C + P -> G."""
-    factors = (_FACTORS[0], 7.2117e8, _FACTORS[2]) if constrained else _FACTORS
-    return _reactor("ABCEGP", factors, _three_rates, constrained)
+    return _reactor(true=True, constrained=constrained)
 
 
 def two_reactions(*, constrained: bool = False) -> Any:
     """Build the simplified model: A + 2 B -> P + E and A + B + P -> G."""
-    if constrained:
-        rates = _two_rates((17 * 383.15, 29 * 383.15))
-        return _reactor("ABEGP", (pyo.exp(14), pyo.exp(25)), rates, True)
-    return _reactor("ABEGP", (1.655e8, 2.611e13), _two_rates((8077.6, 12438.5)), False)
+    return _reactor(true=False, constrained=constrained)
 
 
 def in_series(count: int) -> Any:
     """Build the plant as ``count`` equal tanks that share its holdup: 6 ``count`` + 2 variables."""
-    m = _shell(_FACTORS, False)
+    m = shell(true=True)
     m.tanks = pyo.RangeSet(count)
     m.x = pyo.Var(m.tanks, list(_GUESS), bounds=(0, 1), initialize=lambda _, n, i: _GUESS[i])
     m.balance = pyo.Constraint(m.tanks, list(_GUESS))
     inflow = {"A": m.FA, "B": m.FB}
     for n in m.tanks:
         x = {i: m.x[n, i] for i in _GUESS}
-        made = _three_rates(m.k, x, m.T + 273.15)
+        made = rates(m, x, true=True)
         for i in x:
             m.balance[n, i] = inflow.get(i, 0) - m.F * x[i] + m.holdup / count * made[i] == 0
         inflow = {i: m.F * x[i] for i in x}

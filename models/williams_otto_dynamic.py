@@ -23,21 +23,17 @@ SETTLING_TIME = 3600.0
 
 def reactor(*, true: bool, constrained: bool = False) -> Any:
     """Build the plant's three reactions, or the model's two, as a ``pyomo.dae`` model."""
-    if true:
-        steady = williams_otto.three_reactions(constrained=constrained)
-        rates: Any = williams_otto._three_rates
-    else:
-        steady = williams_otto.two_reactions(constrained=constrained)
-        activation = (17 * 383.15, 29 * 383.15) if constrained else (8077.6, 12438.5)
-        rates = williams_otto._two_rates(activation)
-    m = williams_otto._shell([k.value for k in steady.k.values()], constrained)
+    build = williams_otto.three_reactions if true else williams_otto.two_reactions
+    steady = build(constrained=constrained)
+    m = williams_otto.shell(true=true, constrained=constrained)
     m.t = dae.ContinuousSet(bounds=(0, SETTLING_TIME))
     m.species = pyo.Set(initialize=list(steady.x))
     m.x = pyo.Var(m.t, m.species, domain=pyo.UnitInterval, initialize=lambda _, t, i: steady.x[i]())
     m.dx = dae.DerivativeVar(m.x, wrt=m.t)
 
     def balance(m: Any, t: float, i: str) -> Any:
-        made = rates(m.k, {j: m.x[t, j] for j in m.species}, m.T + 273.15)[i]
+        x = {j: m.x[t, j] for j in m.species}
+        made = williams_otto.rates(m, x, true=true, constrained=constrained)[i]
         fed = {"A": m.FA, "B": m.FB}.get(i, 0)
         return m.dx[t, i] == (fed - m.F * m.x[t, i]) / m.holdup + made
 
