@@ -38,6 +38,18 @@ def panels(
     return figure, list(grid[:, 0])
 
 
+def extremes(y: np.ndarray, bins: int) -> np.ndarray:
+    """Return the places to draw: each stretch's highest and lowest, so that no spike is lost."""
+    if y.size <= 2 * bins:
+        return np.arange(y.size)
+    width = -(-y.size // bins)
+    rows = np.pad(y, (0, -y.size % width), constant_values=np.nan).reshape(-1, width)
+    starts, missing = np.arange(len(rows)) * width, np.isnan(rows)
+    lowest = np.where(missing, np.inf, rows).argmin(1)
+    highest = np.where(missing, -np.inf, rows).argmax(1)
+    return np.unique(np.concatenate([starts + lowest, starts + highest, [0, y.size - 1]]))
+
+
 def bounds(axes: Any, x: Any, pairs: Sequence[tuple[float, float] | None]) -> None:
     """Draw lower and upper bounds that may change, be infinite, or be unknown at some points."""
     sides = np.array([pair or (math.nan, math.nan) for pair in pairs], float).reshape(-1, 2)

@@ -14,7 +14,7 @@ from pyomo_rto import plotting
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_POINTS = 4000
+_BINS = 4000
 
 
 def over_time(labels: Sequence[str], index: pd.Index) -> tuple[Figure, list[Any]]:
@@ -32,13 +32,7 @@ def over_time(labels: Sequence[str], index: pd.Index) -> tuple[Figure, list[Any]
 
 
 def _thinned(series: pd.Series) -> pd.Series:
-    """Keep the lowest and the highest of each stretch, so that a long signal keeps its spikes."""
-    size = len(series) // _POINTS
-    if size < 2:
-        return series
-    blocks = series.to_numpy()[: len(series) // size * size].reshape(-1, size)
-    starts = np.arange(len(blocks)) * size
-    return series.iloc[np.union1d(starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1))]
+    return series.iloc[plotting.extremes(series.to_numpy(), _BINS)]
 
 
 def signals(

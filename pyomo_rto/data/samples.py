@@ -53,7 +53,8 @@ def checked(frame: Any) -> tuple[pd.DataFrame, np.ndarray]:
 def duration(option: str, given: Any) -> float:
     """Return seconds, a ``timedelta`` or a text such as ``"10min"`` as positive seconds."""
     try:
-        found = float(given)
+        # float() would take a NumPy duration's count of nanoseconds for seconds.
+        found = float(given / np.timedelta64(1, "s") if type(given) is np.timedelta64 else given)
     except (TypeError, ValueError):
         try:
             found = pd.Timedelta(given).total_seconds()

@@ -18,18 +18,6 @@ _BINS = 500  # about one for each pixel across
 _BLUE, _ORANGE, _RED, _GREY = "#1f5fa8", "#c46a00", "#b3261e", "#666666"
 
 
-def extremes(y: np.ndarray) -> np.ndarray:
-    """Return the places to draw: each stretch's highest and lowest, so that no spike is lost."""
-    if y.size <= 2 * _BINS:
-        return np.arange(y.size)
-    width = -(-y.size // _BINS)
-    rows = np.pad(y, (0, -y.size % width), constant_values=np.nan).reshape(-1, width)
-    starts, missing = np.arange(len(rows)) * width, np.isnan(rows)
-    lowest = np.where(missing, np.inf, rows).argmin(1)
-    highest = np.where(missing, -np.inf, rows).argmax(1)
-    return np.unique(np.concatenate([starts + lowest, starts + highest, [0, y.size - 1]]))
-
-
 class Charts:
     """Draws a digest. Each method returns the address of an image that holds itself."""
 
@@ -40,7 +28,7 @@ class Charts:
         y = np.where(np.isfinite(y), y, np.nan)
         if np.isnan(y).all():
             return
-        kept = extremes(y)
+        kept = plotting.extremes(y, _BINS)
         x, y = self._digest.x[kept], y[kept]
         style = {"linewidth": 1.3 if y.size < 200 else 0.8} | style
         gaps = np.pad(np.isnan(y), 1, constant_values=True)

@@ -186,3 +186,14 @@ def test_replay_carries_a_setpoint_forward_and_ends():
     assert [r.readings["u"] for r in history[:4]] == [2, 4, 4, 4]
     assert history[3].setpoints["u"] == approx(10 / 3, abs=0.01) and not loop.plant.written
     assert "the history has ended" in history[4].reason
+
+
+@pytest.mark.parametrize("unit", ["m", "us", "ns"])
+def test_a_numpy_duration_is_the_same_in_any_unit(unit):
+    assert SteadyState(window=np.timedelta64(10, "m").astype(f"m8[{unit}]")).window == 600
+
+
+def test_a_long_plot_keeps_a_spike_in_its_last_sample():
+    frame = noise(12_002)
+    frame.iloc[-1] = 50.0
+    assert max(SteadyState().detect(frame).plot().axes[0].lines[0].get_ydata()) == 50

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import pyomo_rto as rto
 from pyomo_rto.cli import main
 from pyomo_rto.loop import Record
+from pyomo_rto.plotting import extremes
 from pyomo_rto.report import Report
-from pyomo_rto.report.charts import extremes
 from pyomo_rto.report.digest import Digest
 
 pytestmark = pytest.mark.xdist_group("browser")
@@ -176,8 +176,8 @@ def test_a_thinned_chart_keeps_a_spike(size, data):
     y = np.random.default_rng(size).normal(size=size)
     y[::3] = np.nan
     y[spike := data.draw(st.integers(0, size - 1))] = data.draw(st.sampled_from([-9, 9]))
-    assert spike in extremes(y)
-    assert extremes(y).size <= 1002
+    assert spike in extremes(y, 500)
+    assert extremes(y, 500).size <= 1002
 
 
 def test_the_command_s_options_and_refusals(page, tmp_path, capsys):
