@@ -75,6 +75,11 @@ class Case:
             return self._made("loop", rto.Loop, process, plant)  # type: ignore[no-any-return]
         return rto.Loop(process, plant)
 
+    def require_plant(self, loop: rto.Loop, plant: Any) -> None:
+        """Raise if the file's loop runs on another plant than the one that a command gave it."""
+        if loop.plant is not plant:
+            raise rto.ModelError(f"loop() in '{self.path}' must use the plant that it is given.")
+
     def gate(self, threshold: float) -> Any:
         """Return the file's gate or, without one, the overlap test at this rate."""
         if self.defines("gate"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from pyomo_rto.cli import outcome
@@ -11,14 +12,17 @@ from pyomo_rto.cli import outcome
 def register(commands: Any) -> None:
     """Add the subcommand."""
     parser = commands.add_parser("demo", help="drive a simulated reactor to its optimum")
-    outcome.add_options(parser, "pyomo-rto-demo.png")
-    parser.add_argument("--seed", type=int, default=0, help="of the sensors' noise (default: 0)")
+    add, plot = parser.add_argument, Path("pyomo-rto-demo.png")
+    add("--cycles", type=int, default=outcome.CYCLES, help="how many to run (default: %(default)s)")
+    add("--plot", type=Path, default=plot, help="where to save it (default: %(default)s)")
+    add("--seed", type=int, default=0, help="of the sensors' noise (default: 0)")
     parser.set_defaults(action=_demo)
 
 
 def _demo(arguments: argparse.Namespace) -> int:
     from pyomo_rto.models import williams_otto
 
+    outcome.check_options(arguments.cycles, arguments.plot)
     process, plant = williams_otto.process(), williams_otto.plant(seed=arguments.seed)
     believed = plant.process.simulate(process.optimize().inputs).objective
     print(

@@ -16,6 +16,9 @@ from pyomo_rto.data.layout import LAYOUTS
 from pyomo_rto.errors import DataError
 from pyomo_rto.process import Process
 
+FEW_ROWS = 30
+"""An export with fewer rows is taken for a list of steady states."""
+
 _READER = (
     *("encoding", "separator", "decimal", "thousands", "header", "names", "layout", "time"),
     *("time_format", "dayfirst", "timezone", "sheet", "bad_values", "good_quality"),
@@ -56,6 +59,13 @@ def add_steady_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--window", help="how long a steady state must last, such as 30min (default: 30 samples)")
     add("--tag", dest="tags", action="append", help="watch only these tags for movement")
+
+
+def add_rows_option(parser: argparse.ArgumentParser) -> None:
+    """Add the option that says whether the rows are steady states or samples."""
+    usual = f"the default without times, or with under {FEW_ROWS} rows"
+    action = argparse.BooleanOptionalAction
+    parser.add_argument("--rows", action=action, help=f"each row is a steady state ({usual})")
 
 
 def detector(arguments: argparse.Namespace) -> SteadyState:

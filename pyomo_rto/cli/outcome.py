@@ -14,6 +14,9 @@ from pyomo_rto.cli import output
 from pyomo_rto.cli.stopping import Stop
 from pyomo_rto.loop.cost import true_optima
 
+CYCLES = 40
+"""How long a run on a simulated plant is, unless ``--cycles`` says otherwise."""
+
 
 def run_with_progress(loop: rto.Loop, cycles: int) -> None:
     """Run the cycles under a progress bar. Ctrl-C and SIGTERM end the run after a whole cycle."""
@@ -103,22 +106,16 @@ def plot(loop: rto.Loop, earned: pd.DataFrame | None) -> Any:
     return figure
 
 
-def add_options(parser: Any, plot_name: str) -> None:
-    """Add the options that say how long to run and where to plot."""
-    parser.add_argument("--cycles", type=int, default=40, help="how many to run (default: 40)")
-    parser.add_argument(
-        "--plot",
-        type=Path,
-        default=Path(plot_name),
-        help=f"where to save it (default: {plot_name})",
-    )
+def check_options(cycles: int | None, path: Path | None) -> None:
+    """Raise before any long work for a wrong ``--cycles`` or ``--plot``."""
+    if cycles is not None and cycles < 1:
+        raise rto.DataError(f"--cycles must be at least 1, not {cycles}.")
+    if path is not None:
+        output.check_plot_path(path)
 
 
 def run_and_report(loop: rto.Loop, cycles: int, path: Path) -> int:
     """Run, print the summary and save the plot. The status is 1 if no cycle found an optimum."""
-    if cycles < 1:
-        raise rto.DataError(f"--cycles must be at least 1, not {cycles}.")
-    output.check_plot_path(path)
     start = len(loop.history)
     run_with_progress(loop, cycles)
     earned = earnings(loop.plant)

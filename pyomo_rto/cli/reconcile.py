@@ -17,8 +17,6 @@ from pyomo_rto.estimation import reconcile
 from pyomo_rto.estimation.fitting import LOSSES
 from pyomo_rto.process import Process
 
-_FEW = 30
-
 
 def register(commands: Any) -> None:
     """Add the subcommand."""
@@ -27,8 +25,7 @@ def register(commands: Any) -> None:
     add("case", type=Path, help="a Python file with process()")
     exports.add_options(parser, "reconcile")
     exports.add_steady_options(parser)
-    rows = f"each row is a steady state (the default without times, or with under {_FEW} rows)"
-    add("--rows", action=argparse.BooleanOptionalAction, help=rows)
+    exports.add_rows_option(parser)
     add("--alpha", type=float, default=0.05, help="chance of a false alarm (default: %(default)s)")
     add("--loss", choices=["squared", *LOSSES], default="squared")
     add("--keep", action="store_true", help="do not leave out the meters with gross errors")
@@ -85,7 +82,7 @@ def _steady_states(
     by_row = arguments.rows
     if by_row is None:
         asked = arguments.window or arguments.tags
-        by_row = not asked and (samples.is_numbered(frame.index) or len(frame) < _FEW)
+        by_row = not asked and (samples.is_numbered(frame.index) or len(frame) < exports.FEW_ROWS)
     if by_row:
         return frame, "row"
     found = exports.detector(arguments).detect(samples.held_forward(frame, process), process)

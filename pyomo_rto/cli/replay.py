@@ -21,6 +21,7 @@ from pyomo_rto.cli.case import Case
 from pyomo_rto.data import Screening, plots
 from pyomo_rto.errors import counted
 from pyomo_rto.plants.replay import ReplayPlant
+from pyomo_rto.report import digest
 
 _PANELS = 4
 _CAVEAT = (
@@ -39,8 +40,7 @@ def register(commands: Any) -> None:
     add("case", type=Path, help="a Python file with process(), and optionally loop()")
     exports.add_options(parser, "replay")
     add("--period", help="the length of a cycle, such as 1h (default: 60 samples)")
-    rows = "each row is a steady state (the default without times, or with under 30 rows)"
-    add("--rows", action=argparse.BooleanOptionalAction, help=rows)
+    exports.add_rows_option(parser)
     add("--two-step", action="store_true", help="use the default loop in place of the case's own")
     parser.set_defaults(action=_replay)
 
@@ -52,22 +52,16 @@ def _replay(arguments: argparse.Namespace) -> int:
     if absent := [repr(k) for k in (*process.inputs, *process.disturbances) if k not in frame]:
         raise rto.DataError(f"{arguments.data}: a replay needs a column for {', '.join(absent)}.")
     screened = Screening().apply(frame, process)
-    few = arguments.rows is None and arguments.period is None and len(frame) < 30
+    few = arguments.rows is None and arguments.period is None and len(frame) < exports.FEW_ROWS
     plant = _Plant(screened.frame, period=arguments.period, rows=few or arguments.rows)
     loop = rto.Loop(process, plant) if arguments.two_step else case.loop(process, plant)
-    if loop.plant is not plant:
-        raise rto.ModelError(f"loop() in '{case.path}' must use the plant that it is given.")
+    case.require_plant(loop, plant)
     with loop:
         records = [loop.step() for _ in tqdm(range(plant.cycles), leave=False, disable=None)]
 
     cycles = _cycles(records, process, plant.times)
     trend = _trend(cycles, process)
-    suspects = Counter(
-        tag
-        for record in records
-        for tag in process.tags
-        if f", {tag}, " in f", {record.report.get('gross_errors', '')}, "
-    )
+    suspects = Counter(tag for record in records for tag in digest.blamed(record, process.tags))
     gain = cycles["predicted gain"].dropna()
     held = Counter(_cause(record.reason) for record in records if record.status == "held")
     data = {
@@ -105,7 +99,7 @@ def _cause(reason: str) -> str:
         r"(waiting for a steady state: '.*?')(?:, '| (?:is|are) moving)", reason
     ):
         return f"{waiting[1]} is moving"  # the fastest tag
-    return re.sub(r"(?<= )-?\d[\d.e+-]*", "#", reason.split("; ")[0])
+    return digest.cause(reason, "#")
 
 
 def _cycles(records: list[Any], process: rto.Process, times: pd.Index) -> pd.DataFrame:
@@ -175,10 +169,8 @@ def _advice(cycles: pd.DataFrame, process: rto.Process, gain: pd.Series) -> list
 
 
 def _plot(cycles: pd.DataFrame, process: rto.Process) -> Any:
-    estimated = [name for name in process.parameters if cycles[f"estimate.{name}"].count()][
-        :_PANELS
-    ]
-    inputs = list(process.inputs)[:_PANELS]
+    estimated = [name for name in process.parameters if cycles[f"estimate.{name}"].count()]
+    estimated, inputs = estimated[:_PANELS], list(process.inputs)[:_PANELS]
     figure, (top, *panels) = plots.over_time(["predicted gain", *estimated, *inputs], cycles.index)
     top.plot(cycles["predicted gain"], ".-", label="model's prediction")
     for meters, group in list(cycles.groupby("suspect meters"))[:8]:

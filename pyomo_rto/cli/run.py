@@ -16,7 +16,7 @@ from pyomo_rto.cli.stopping import Stop
 from pyomo_rto.loop.record import Record
 from pyomo_rto.plants.opcua import OpcUaPlant
 
-_CYCLES, _PLOT = 40, Path("pyomo-rto-run.png")
+_PLOT = Path("pyomo-rto-run.png")
 
 
 def register(commands: Any) -> None:
@@ -24,7 +24,8 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("run", help="run the loop of a case file")
     add = parser.add_argument
     add("case", type=Path, help="a Python file with process(), and optionally plant() and loop()")
-    add("--cycles", type=int, help=f"how many (default: {_CYCLES}; with --opcua, until stopped)")
+    usual = f"{outcome.CYCLES}; with --opcua, until stopped"
+    add("--cycles", type=int, help=f"how many (default: {usual})")
     add("--plot", type=Path, help=f"where to save it (default: {_PLOT}; with --opcua, nowhere)")
     add("--store", type=Path, metavar="RUN.db", help="record the run here, or resume it")
     add("--opcua", type=Path, metavar="PLANT.toml", help="run on this plant instead of plant()")
@@ -34,16 +35,13 @@ def register(commands: Any) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     cycles, plot = arguments.cycles, arguments.plot
-    if cycles is not None and cycles < 1:
-        raise rto.DataError(f"--cycles must be at least 1, not {cycles}.")
+    outcome.check_options(cycles, plot)
     if arguments.write and not arguments.opcua:
         raise rto.DataError("--write needs --opcua; a case file's own plant is always written to.")
-    if plot is not None:
-        output.check_plot_path(plot)
     case = Case(arguments.case)
     if not arguments.opcua:
         with _loop(case, case.plant(), arguments.store) as loop:
-            return outcome.run_and_report(loop, cycles or _CYCLES, plot or _PLOT)
+            return outcome.run_and_report(loop, cycles or outcome.CYCLES, plot or _PLOT)
 
     stop = Stop()
 
@@ -56,8 +54,7 @@ def _run(arguments: argparse.Namespace) -> int:
         Plant(arguments.opcua, write=arguments.write) as plant,
         _loop(case, plant, arguments.store) as loop,
     ):
-        if loop.plant is not plant:
-            raise rto.ModelError(f"loop() in '{case.path}' must use the plant that it is given.")
+        case.require_plant(loop, plant)
         with stop:
             _follow(loop, cycles, stop)
         if plot is not None and loop.history:

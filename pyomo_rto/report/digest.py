@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -45,6 +46,17 @@ def outcome(record: Record) -> str:
     if record.confirmed is None:
         return "unconfirmed"
     return "partly moved" if record.arrived else "write failed"
+
+
+def cause(reason: str, mark: str = "…") -> str:
+    """Return a reason's first clause, with ``mark`` for the figures that differ between cycles."""
+    return _FIGURE.sub(lambda found: found[1] or mark, reason.partition("; ")[0])
+
+
+def blamed(record: Record, tags: Iterable[str]) -> list[str]:
+    """Return those of ``tags`` in which a cycle found a gross error. A tag may hold a comma."""
+    named = record.report.get("gross_errors")
+    return [tag for tag in tags if f", {tag}, " in f", {named}, "] if named else []
 
 
 class Digest:
@@ -105,17 +117,13 @@ class Digest:
         self.last, self.solved = record, self.solved if record.optimum is None else record
 
     def _words(self, record: Record) -> None:
-        table, faults = self.decisions, record.bad
-        if named := record.report.get("gross_errors"):
-            known = (*record.readings, *record.bad)
-            blamed = [tag for tag in known if f", {tag}, " in f", {named}, "]
-            faults = dict.fromkeys(blamed, "disagrees with the other readings") | faults
+        table, at_odds = self.decisions, blamed(record, [*record.readings, *record.bad])
+        faults = dict.fromkeys(at_odds, "disagrees with the other readings") | record.bad
         for tag, why in faults.items():
             suspect = self.suspects[tag]
             suspect.count, suspect.last, suspect.why = suspect.count + 1, record.cycle, why
         if record.status == "held":
-            kind = _FIGURE.sub(lambda found: found[1] or "…", record.reason.partition("; ")[0])
-            self.holds[kind] += 1
+            self.holds[cause(record.reason)] += 1
         table.cycle.append(record.cycle)
         table.outcome.append(outcome(record))
         table.reason.append(table.reasons.setdefault(record.reason, len(table.reasons)))

@@ -116,3 +116,10 @@ def test_bad_input_gets_one_sentence(line, content, message, folder, capsys):
 def test_reconcile_says_what_it_assumes_for_an_input_without_a_column(run, folder):
     (folder / "few.csv").write_text("A,C,D\n6,6,6\n6.1,6,6\n")
     assert "'u' is taken to be the model's 2 throughout" in run("reconcile case.py few.csv")
+
+
+def test_replay_keeps_the_number_in_a_tag_that_holds_it(run, folder):
+    (folder / "case.py").write_text(CASE.replace('"u": m.u', '"FIC 101": m.u'))
+    (folder / "rows.csv").write_text("FIC 101,A,C\n2,6,6\nBad,6,6\nBad,6,6\n3,9,9\n")
+    ((cause, count),) = run("replay case.py rows.csv --json")["held"].items()
+    assert "'FIC 101'" in cause and count == 2
