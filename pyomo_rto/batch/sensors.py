@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_rto.batch.design import chosen_sensors, quantile
 from pyomo_rto.batch.perturbation import Loss
-from pyomo_rto.batch.trials import study_of
+from pyomo_rto.batch.trials import subject_of
 from pyomo_rto.errors import ModelError, SolveError, whole
 
 __all__ = ["ExpectedLoss", "SampledLoss", "expected_loss", "monte_carlo_loss", "rank_sensors"]
@@ -84,19 +84,19 @@ class SampledLoss:
     dropped: int
 
 
-def _tasks(study: Any, sensors: list[str], tasks: Any) -> int:
-    wanted = study.usual_tasks if tasks is None else whole("tasks", tasks, 0, _MOST_TASKS)
-    return int(study.model.tasks(wanted)) if sensors else 0
+def _tasks(subject: Any, sensors: list[str], tasks: Any) -> int:
+    wanted = subject.usual_tasks if tasks is None else whole("tasks", tasks, 0, _MOST_TASKS)
+    return int(subject.model.tasks(wanted)) if sensors else 0
 
 
-def _loss(study: Any, sensors: list[str], tasks: int, confidence: float, form: str) -> Loss:
+def _loss(subject: Any, sensors: list[str], tasks: int, confidence: float, form: str) -> Loss:
     if form not in ("default", "paper", "refined"):
         raise ModelError(f"form is 'default', 'paper' or 'refined', not {form!r}.")
-    found: Loss = study.model.loss(sensors, tasks, quantile(confidence), form == "paper")
+    found: Loss = subject.model.loss(sensors, tasks, quantile(confidence), form == "paper")
     if form != "refined":
         return found
-    study.prepare(sensors, tasks, confidence)
-    trial = study.trial({}, np.zeros((tasks, len(sensors))))
+    subject.prepare(sensors, tasks, confidence)
+    trial = subject.trial({}, np.zeros((tasks, len(sensors))))
     cost = math.inf if trial.held else trial.loss
     return found._replace(total=found.total - found.certain + cost, back_off=cost)
 
@@ -131,10 +131,10 @@ def expected_loss(
         cost of the back-off from one nonlinear run without errors, so it notices other limits
         becoming active. It is infinite if the back-off leaves no feasible plan.
     """
-    study = study_of(process)
-    names, model, o = chosen_sensors(process, sensors), study.model, study.model.optimum
-    count = _tasks(study, names, tasks)
-    found = _loss(study, names, count, confidence, form)
+    subject = subject_of(process)
+    names, model, o = chosen_sensors(process, sensors), subject.model, subject.model.optimum
+    count = _tasks(subject, names, tasks)
+    found = _loss(subject, names, count, confidence, form)
     labels, index = [limit.label for limit in model.limits], pd.RangeIndex(count + 1, name="task")
     readings = pd.MultiIndex.from_product([index[1:], names], names=["task", "sensor"])
     sensed = [o.sensed[min(i, len(o.sensed)) - 1, o.sensors.index(name)] for i, name in readings]
@@ -144,7 +144,7 @@ def expected_loss(
         variance=found.total - found.back_off,
         sensors=tuple(names),
         tasks=count,
-        mean_optimum=study.objective + study.sense * found.shift,
+        mean_optimum=subject.objective + subject.sense * found.shift,
         margins=pd.DataFrame(found.margins, index, labels),
         std=pd.DataFrame(found.std, index, o.parameters),
         prices=pd.Series(model.prices, labels),
@@ -167,13 +167,18 @@ def rank_sensors(
     measurements at most, and otherwise each alone, each pair, and all. ``tasks`` may be several
     numbers. The other arguments are those of ``expected_loss``.
 
+    The default ``form`` solves nothing more for each candidate, but it can be much too low where
+    the back-off makes other limits active, as along a path limit: by 15 to 36% on the fermenter,
+    and most for off-line operation, so ``saving`` is too low as well. ``form="refined"`` makes one
+    nonlinear run for each row, and is within 5% there. Use it for figures to quote.
+
     Returns
     -------
     pandas.DataFrame
         The best first, with columns ``sensors``, ``tasks``, ``loss``, ``back_off``, ``variance``
         and ``saving``, which is against the row for off-line operation.
     """
-    study = study_of(process)
+    subject = subject_of(process)
     known = list(process.measurements)
     if candidates is None:
         sizes = range(1, len(known) + 1) if len(known) <= _ALL_SUBSETS else (1, 2, len(known))
@@ -183,11 +188,11 @@ def rank_sensors(
     for candidate in [candidates] if isinstance(candidates, str) else candidates:
         names = sorted(chosen_sensors(process, candidate), key=known.index)
         for wanted in counts:
-            if count := _tasks(study, names, wanted):
+            if count := _tasks(subject, names, wanted):
                 structures[tuple(names), count] = None
     rows = []
     for chosen, count in structures:
-        total, back_off, *_ = _loss(study, list(chosen), count, confidence, form)
+        total, back_off, *_ = _loss(subject, list(chosen), count, confidence, form)
         rows.append((" + ".join(chosen) or "off-line", count, total, back_off, total - back_off))
     table = pd.DataFrame(rows, columns=["sensors", "tasks", "loss", "back_off", "variance"])
     table["saving"] = table["loss"].iloc[0] - table["loss"]
@@ -211,22 +216,20 @@ def monte_carlo_loss(
     """
     pairs = math.ceil(whole("runs", runs, 3) / 2)
     quantile(confidence)
-    study, random = study_of(process), np.random.default_rng(seed)
-    names, o = chosen_sensors(process, sensors), study.model.optimum
-    count = _tasks(study, names, tasks)
-    study.prepare(names, count, confidence)
-    prior = np.array([study.values[name] for name in o.parameters])
-    lower, upper = np.array([study.bounds[name] for name in o.parameters]).T
+    subject, random = subject_of(process), np.random.default_rng(seed)
+    names, o = chosen_sensors(process, sensors), subject.model.optimum
+    count = _tasks(subject, names, tasks)
+    subject.prepare(names, count, confidence)
+    prior = np.array([subject.values[name] for name in o.parameters])
+    lower, upper = np.array([subject.bounds[name] for name in o.parameters]).T
     trials = []
     for _ in range(pairs):
-        shift, errors = (
-            o.std * random.standard_normal(prior.size),
-            random.standard_normal((count, len(names))),
-        )
+        shift = o.std * random.standard_normal(prior.size)
+        errors = random.standard_normal((count, len(names)))
         truths = {sign: np.clip(prior + sign * shift, lower, upper).tolist() for sign in (1, -1)}
         try:
             trials += [
-                study.trial(dict(zip(o.parameters, truth, strict=True)), sign * errors)
+                subject.trial(dict(zip(o.parameters, truth, strict=True)), sign * errors)
                 for sign, truth in truths.items()
             ]
         except SolveError:

@@ -1,4 +1,4 @@
-"""The two kinds of process as the study of sensors sees them: an optimum, and a trial run."""
+"""The two kinds of process as the analysis of sensors sees them: an optimum, and a trial run."""
 
 from __future__ import annotations
 
@@ -35,16 +35,16 @@ class Trial(NamedTuple):
     held: bool
 
 
-def study_of(process: Any) -> BatchStudy | SteadyStudy:
-    """Return the study that suits a process."""
+def subject_of(process: Any) -> BatchSubject | SteadySubject:
+    """Return a process as the subject of that analysis."""
     if isinstance(process, BatchProcess):
-        return BatchStudy(process)
+        return BatchSubject(process)
     if isinstance(process, Process):
-        return SteadyStudy(process)
+        return SteadySubject(process)
     raise ModelError(f"A Process or a BatchProcess is needed, not {type(process).__name__}.")
 
 
-class BatchStudy:
+class BatchSubject:
     """A batch, whose plant is its collocated model at the true parameters."""
 
     def __init__(self, process: BatchProcess) -> None:
@@ -82,7 +82,7 @@ class BatchStudy:
         return Trial(self.sense * (real.objective - best.objective), violated, held)
 
 
-class SteadyStudy:
+class SteadySubject:
     """A steady process. Each task reads the sensors once, at the inputs of the task before."""
 
     usual_tasks = 1
@@ -152,10 +152,9 @@ class SteadyStudy:
     ) -> np.ndarray:
         """Fit the parameters to all the steady states and to the prior, by Gauss-Newton steps."""
         simulation, std, estimate = self._simulation, self._std, start
-        rows, prior = (
-            simulation.rows(self._sensors),
-            np.array([self.values[n] for n in self._names]),
-        )
+        rows = simulation.rows(self._sensors)
+        prior = np.array([self.values[name] for name in self._names])
+        lower, upper = np.array(list(self.bounds.values())).T
         for _ in range(_FIT_STEPS):
             matrix, misfit = [np.eye(std.size)], [(prior - estimate) / std]
             for inputs, readings in data:
@@ -163,10 +162,7 @@ class SteadyStudy:
                 misfit.append((readings - simulation.report.values()[rows]) / self._noise)
                 matrix.append(simulation.slopes(self._names)[rows] * std / self._noise[:, None])
             step = np.linalg.lstsq(np.vstack(matrix), np.concatenate(misfit), rcond=None)[0]
-            before, estimate = (
-                estimate,
-                np.clip(estimate + step * std, *np.array(list(self.bounds.values())).T),
-            )
+            before, estimate = estimate, np.clip(estimate + step * std, lower, upper)
             if abs((estimate - before) / std).max() < 1e-4:
                 return estimate
         raise SolveError("the fit did not converge")

@@ -76,3 +76,13 @@ def test_what_cannot_be_analysed_is_refused():
         rto.expected_loss(plain(0.1), form="exact")
     with pytest.raises(rto.ModelError, match="no measurement 'z'"):
         rto.rank_sensors(plain(0.1), [["y", "z"]])
+
+
+def test_sensors_are_ranked_in_the_form_that_is_asked_for(vessel):
+    default, refined = (
+        rto.rank_sensors(vessel, ["off-gas"], form=form).set_index("sensors")["loss"]
+        for form in ("default", "refined")
+    )
+    for row, sensors in {"off-line": [], "off-gas": ["off-gas"]}.items():
+        assert refined[row] == approx(rto.expected_loss(vessel, sensors, form="refined").loss)
+        assert default[row] < 0.9 * refined[row]
