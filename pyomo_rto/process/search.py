@@ -189,7 +189,9 @@ class Search(Backend):
         self._spare = exact_search(model, process)
         chosen = process.transformation or (process.modes and not is_ours(process.solver))
         other = chosen or not stays_embedded(model, process.solver)
-        self._main = _other(model, process) if other else _native(model, process, {})
+        # The usual gap favours the last terms, which is a fault if they only steer the moves.
+        gaps = {} if process.modes else _EXACT
+        self._main = _other(model, process) if other else _native(model, process, gaps)
         self._last: Backend = self._main
 
     @property
