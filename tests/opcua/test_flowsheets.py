@@ -1,4 +1,5 @@
 import flowsheets as test_flowsheets
+import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
@@ -36,7 +37,8 @@ def test_a_tray_column_optimises_simulates_and_reconciles(ipopt):
     for ratio in (theirs.fs.column.condenser.reflux_ratio, theirs.fs.column.reboiler.boilup_ratio):
         ratio.unfix()
         ratio.bounds = (0.5, 5)
-    ipopt.solve(theirs)
+    # With its default barrier, round-off decides whether the executable converges here.
+    pyo.assert_optimal_termination(ipopt.solve(theirs, options={"mu_init": 1e-3}))
     assert best.objective == approx(theirs.profit(), rel=1e-6)
     assert best.outputs["top"] >= 0.95 - 1e-9
 
