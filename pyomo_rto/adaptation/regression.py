@@ -11,10 +11,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
-from pyomo_rto.errors import ModelError
+from pyomo_rto.errors import whole
 
 _BENDS = (0.5, 1.5, 4.0)  # how fast a residual's slope changes, per range of the inputs
-_DRIFTS = {0.03: 0.0, 0.5: -2.0}  # per cycle, in standard deviations of the noise: log prior
+# A random walk and a smooth trend, per cycle and in standard deviations of the noise: log prior
+_DRIFTS = {(0.03, 0.0): 0.0, (0.2, 0.3): -2.0, (0.3, 3.0): -3.0}
+_SPELL = 40.0  # cycles for which a trend lasts
 _NOISES = {0.01: -3.0, 0.1: -3.0, 0.4: -2.0, 1.0: 0.0, 2.5: -2.0, 8.0: -4.0}  # of the stated one
 _SIZES = np.logspace(-1, 6.5, 31)  # of a residual's slope, in standard deviations of the noise
 _MISMATCH, _DOUBT = 0.3, 1.5  # the prior of that size: a share of the model's, and its log's std
@@ -37,9 +39,7 @@ class ResidualRegression:
     """
 
     def __init__(self, *, window: int | None = None) -> None:
-        if window is not None and (not isinstance(window, int) or window < 3):
-            raise ModelError(f"window must be a whole number from 3 up, not {window!r}.")
-        self.window = window
+        self.window = None if window is None else whole("window", window, 3)
         self._rows: list[list[Any]] = []  # [era, inputs and disturbances, residuals]
 
     def fit(self, observation: Observation) -> LocalFit:
@@ -108,6 +108,12 @@ class ResidualRegression:
         return f"ResidualRegression(window={self.window})"
 
 
+def creep(ages: np.ndarray, spell: float) -> np.ndarray:
+    """The covariance of a smooth level, whose rate has a variance of 1 and lasts about a spell."""
+    spells = abs(ages) / spell
+    return np.asarray(spell**2 * (1 + spells) * np.exp(-spells))
+
+
 def _polynomial(products: Any, bend: float) -> Any:
     """The prior covariance of a residual at two offsets with this dot product, bias apart."""
     bent = bend**2 * products
@@ -118,14 +124,24 @@ class _Basis:
     """The regression for one curvature and one drift, diagonalised so that any size is cheap."""
 
     def __init__(
-        self, offsets: np.ndarray, ages: np.ndarray, changed: np.ndarray, bend: float, drift: float
+        self,
+        offsets: np.ndarray,
+        ages: np.ndarray,
+        changed: np.ndarray,
+        bend: float,
+        drift: tuple[float, float],
     ) -> None:
         self.offsets, self.bend, self.log_prior = offsets, bend, _DRIFTS[drift]
         self.current = bool(ages[-1] == 0)
         self.level = 1e4  # the prior variance of the bias, in units of both noise and mismatch
         mismatch = _polynomial(offsets @ offsets.T, bend)
         mismatch += 1.0 + 0.3 * changed * (1.0 + mismatch)
-        noise = np.eye(ages.size) + drift**2 * np.minimum.outer(ages, ages)
+        walk, trend = drift
+        noise = np.eye(ages.size) + walk**2 * np.minimum.outer(ages, ages)
+        if trend:  # each row's level less the present one
+            present = creep(ages, _SPELL)
+            apart = creep(ages[:, None] - ages, _SPELL) - present[:, None] - present + _SPELL**2
+            noise += trend**2 * apart
         root = np.linalg.cholesky(noise + self.level * (1.0 + changed))
         whiten = solve_triangular(root, np.eye(ages.size), lower=True)
         eigenvalues, vectors = np.linalg.eigh(whiten @ mismatch @ whiten.T)

@@ -2,16 +2,18 @@
 
 With ``x`` the point and ``z[k]`` its delayed lags, a residual is::
 
-    g(x, time) + sum(h[k](x, z) . (z[k] - x) for k in lags) + noise
+    g(x, time) + trend(time) + sum(h[k](x, z) . (z[k] - x) for k in lags) + noise
 
 ``g`` and each ``h[k]`` are smooth functions with Gaussian priors, so a row counts for less the
-further away and the older it is. The priors' sizes are those that make the data most probable,
-found by average-information steps from the last cycle's. Residuals are divided by the model's
-reach, and time is counted in settling times.
+further away and the older it is. Without the smooth ``trend``, a slow rise in profit would be
+credited to whichever way the inputs were going, and they would run on. The priors' sizes are those
+that make the data most probable, found by average-information steps from the last cycle's.
+Residuals are divided by the model's reach, and time is counted in settling times.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +21,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
+from pyomo_rto.adaptation.regression import creep
 from pyomo_rto.adaptation.trace import LAGS, Trace
 
 # name: the prior's median, its logarithm's standard deviation, the least and the most
@@ -31,12 +34,15 @@ _PRIORS = {
     "slowest": (1 / 8, 0.5, 1 / 100, 1 / 2),  # the time constant beyond which lags fade out
     "roughness": (0.01, 1.5, 1e-4, 1.0),  # the share of a transient that the lags miss
     "noise": (1.0, 1.0, 0.02, 30.0),  # as a multiple of the stated one
+    "trend": (1e-3, 2.0, 1e-6, 3.0),  # how fast the residual's level creeps
 }
 _MEDIAN, _DOUBT, _LEAST, _MOST = np.array(list(_PRIORS.values())).T
 _TAUS = np.append(0.0, LAGS)
 _MIDDLE = 5  # the lag that stands for the plant's state
 _LEVEL = 9.0  # the prior variance of a bias
 _CHANGE = 0.15  # the prior size of a change in the plant's slopes
+_KEPT = 0.5  # the correlation between the lags' gains before and after a change
+_SPELL = 20.0  # settling times for which a trend lasts
 _TICK, _MOST_TICKS = 1 / 240, 160  # dead times are whole numbers of ticks
 _SCAN = (0, 8, 18, 30, 45, 62, 82, 105, 130, 160)  # the ticks that a fresh start tries
 _STRAINED = {"drift": 4e-4, "transient": 1.3, "roughness": 0.1, "noise": 4.0}  # that call for one
@@ -64,9 +70,9 @@ class Rows:
     expected: np.ndarray
 
 
-def first_guess() -> np.ndarray:
-    """The logarithms of the priors' sizes, before any data."""
-    return np.log(_MEDIAN)
+def first_guess(known: Sequence[float] = ()) -> np.ndarray:
+    """The logarithms of the priors' sizes before any data, but for the first, which are known."""
+    return np.append(known, np.log(_MEDIAN[len(known) :]))
 
 
 class Design:
@@ -87,6 +93,9 @@ class Design:
         self.time = time = rows.times.mean(axis=1)
         self.apart = cdist(rows.points, rows.points, "sqeuclidean")
         self.ages = abs(time[:, None] - time)
+        self.creep = creep(self.ages, _SPELL)
+        eras = np.searchsorted(changes, time)
+        self.kinship = _KEPT ** abs(eras[:, None] - eras) if changes else 1.0
         self.fixed = _LEVEL + 0.25 * np.outer(rows.expected, rows.expected)
         for change in changes:
             if old := int(np.searchsorted(time, change)):
@@ -127,7 +136,8 @@ class Response:
 
     def __init__(self, design: Design, sizes: np.ndarray) -> None:
         self.design, self.sizes = design, sizes
-        slope, self.bend, self.drift, gain, variation, slowest, rough, noise = np.exp(sizes)
+        slope, self.bend, self.drift, gain, variation, slowest, rough, noise, trend = np.exp(sizes)
+        self.noise, self._trend = noise, trend**2
         rows = design.rows
         self.height = (slope / self.bend) ** 2
         self._steady = np.exp(-(self.bend**2) / 2 * design.apart - self.drift * design.ages)
@@ -135,11 +145,11 @@ class Response:
         self._kept = 1 / (1 + (_TAUS / slowest) ** _FADE)
         self._gaps = design.gaps * (gain * np.sqrt(self._kept))[:, None]
         flat = self._gaps.reshape(len(self._gaps), -1)
-        self._alike = np.exp(-(variation**2) / 2 * design.unlike)
+        self._alike = np.exp(-(variation**2) / 2 * design.unlike) * design.kinship
         self._transient = flat @ flat.T * self._alike
         self._rough = (rough * gain) ** 2 * design.sizes * self._kept
         self._noise = (noise * rows.noise) ** 2
-        total = self._steady + self._transient + design.fixed
+        total = self._steady + self._transient + design.fixed + self._trend * design.creep
         total.flat[:: len(total) + 1] += (
             self._rough.sum(axis=1) + self._noise + 1e-12 * total.diagonal()
         )
@@ -181,6 +191,7 @@ class Response:
             (flat @ flat.T * self._alike, self._rough @ fading),
             (None, rough),
             (None, 2 * self._noise),
+            (2 * self._trend * design.creep, zero),
         ]
         pushes = np.array([d * weights + (0 if m is None else m @ weights) for m, d in derivatives])
         traces = [
@@ -210,14 +221,17 @@ class Response:
                 break
         return best
 
-    def restarted(self, columns: np.ndarray) -> Response:
-        """If much is left unexplained, search all dead times afresh, and keep the better fit.
+    @property
+    def strained(self) -> bool:
+        """Whether the sizes leave so much unexplained that the dead times may be wrong.
 
         A wrong dead time makes the response look like drift, noise or huge lags. Once the sizes
         allow for that, no small change of the dead time pays, and the slopes stay wrong.
         """
-        if (np.exp(self.sizes) < [_STRAINED.get(name, np.inf) for name in _PRIORS]).all():
-            return self
+        return bool((np.exp(self.sizes) >= [_STRAINED.get(name, np.inf) for name in _PRIORS]).any())
+
+    def restarted(self, columns: np.ndarray) -> Response:
+        """Search all dead times afresh, and keep the better fit."""
         sizes, places = first_guess(), np.arange(self.design.delays.size)
         sizes[[list(_PRIORS).index(name) for name in ("transient", "slowest")]] += np.log(2)
         best = Response(self.design, sizes)
@@ -258,14 +272,20 @@ class Response:
         exponent = self.bend**2 / 2 * (offsets**2).sum(axis=1) + self.drift * abs(ages)
         return offsets, self.height * np.exp(-exponent)
 
+    def _level(self, time: float) -> tuple[np.ndarray, float]:
+        """The rows' covariances with the level at a time, and the level's variance."""
+        shared = _LEVEL + self._trend * creep(time - self.design.time, _SPELL)
+        return shared, _LEVEL + self._trend * _SPELL**2
+
     def taylor(self, point: np.ndarray, time: float, n: int) -> tuple[np.ndarray, ...]:
         """Return the steady residual with its first ``n`` slopes, their covariance, its Hessian."""
         (offsets, near), sharp = self._near(point, time), self.bend**2
         offsets = offsets[:, :n]
-        cross = np.column_stack([near + _LEVEL, sharp * near[:, None] * offsets])
+        shared, level = self._level(time)
+        cross = np.column_stack([near + shared, sharp * near[:, None] * offsets])
         mean, known = self._weights @ cross, self._whiten(cross)
         mean[0] += self.shift
-        prior = np.diag([self.height + _LEVEL, *[self.height * sharp] * n])
+        prior = np.diag([self.height + level, *[self.height * sharp] * n])
         values, vectors = np.linalg.eigh(prior - known.T @ known)
         pulls = self._weights * near
         hessian = sharp**2 * offsets.T @ (pulls[:, None] * offsets)
@@ -274,7 +294,8 @@ class Response:
 
     def at(self, point: np.ndarray, time: float) -> tuple[float, float]:
         """Return the mean and the standard deviation of the steady residual at a point."""
-        cross = self._near(point, time)[1] + _LEVEL
+        shared, level = self._level(time)
+        cross = self._near(point, time)[1] + shared
         known = self._whiten(cross)
-        variance = max(self.height + _LEVEL - known @ known, 0.0)
+        variance = max(self.height + level - known @ known, 0.0)
         return float(self.shift + self._weights @ cross), float(np.sqrt(variance))

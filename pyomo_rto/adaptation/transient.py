@@ -195,34 +195,43 @@ class TransientGradients:
         table = np.array(output["rows"])
         rows = Rows(table[:, :2], table[:, 5:], *(table[:, 2:5] / output["unit"]).T)
         design = Design(rows, self._trace, np.array(output["delays"]), changes)
-        return Response(design, np.array(output["sizes"]))
+        return Response(design, first_guess(output["sizes"]))
 
     def _regress(self, cycle: Cycle, fresh: bool) -> list[Response | None]:
-        """Fit each output. If the newest rows are a surprise, see whether the plant changed."""
-        assert self._trace is not None and self._intake.time is not None
+        """Fit each output that has rows."""
         live = [output for output in self._outputs if output["rows"]]
         found = [self._response(output, self._changes) for output in live]
         if any(response.score == -np.inf for response in found):
             raise SolveError("the regression on the plant's samples is singular")
         if fresh:
-            recent = self._intake.time - 2 * self._beat
-            onset = [_onset(response, recent) for response in found]
-            found = [response.tuned(3) for response in found]
-            if self._trace.travel(recent, self._intake.time) > 0.01:  # or there is no news of them
-                columns = np.flatnonzero(np.ptp(self._trace.points, axis=0) > 0.01)
-                found = [response.restarted(columns) for response in found]
-                columns = np.roll(columns, -cycle.number)[: (columns.size + 1) // 3]
-                found = [response.retimed(cycle.number, columns) for response in found]
-            for when in sorted({when for when in onset if when is not None}):
-                other = [self._response(output, [*self._changes, when]).tuned(3) for output in live]
-                if max(b.score - a.score for a, b in zip(found, other, strict=True)) > _ODDS:
-                    cycle.notes.append("the plant seems to have changed")
-                    found, self._changes = other, sorted([*self._changes, when])
-                    break
+            found = self._revise(cycle, live, found)
             for output, response in zip(live, found, strict=True):
                 output["sizes"] = response.sizes.tolist()
                 output["delays"] = response.design.delays.tolist()
         return [found.pop(0) if output["rows"] else None for output in self._outputs]
+
+    def _revise(self, cycle: Cycle, live: list[Any], found: list[Response]) -> list[Response]:
+        """Tune the fits to new rows. If those are a surprise, see whether the plant changed."""
+        trace, now = self._trace, self._intake.time
+        assert trace is not None and now is not None
+        recent = now - 2 * self._beat
+        times = {_onset(response, recent) for response in found}
+        found = [response.tuned(3) for response in found]
+        moved = np.flatnonzero(np.ptp(trace.points, axis=0) > 0.01)
+        if trace.travel(recent, now) > 0.01:  # or there is no news of the dead times
+            found = [fit.restarted(moved) if fit.strained else fit for fit in found]
+            columns = np.roll(moved, -cycle.number)[: (moved.size + 1) // 3]
+            found = [response.retimed(cycle.number, columns) for response in found]
+        for when in sorted(when for when in times if when is not None):
+            other = [self._response(output, [*self._changes, when]).tuned(3) for output in live]
+            for i, changed in enumerate(other):
+                if changed.score - found[i].score > _ODDS:  # a wrong dead time looks the same
+                    found[i] = found[i].restarted(moved)
+            if max(b.score - a.score for a, b in zip(found, other, strict=True)) > _ODDS:
+                cycle.notes.append("the plant seems to have changed")
+                self._changes = sorted([*self._changes, when])
+                return other
+        return found
 
     def _report_frozen(self, observation: Observation) -> None:
         trace, now = self._trace, self._intake.time
@@ -324,6 +333,6 @@ def _pressing(cycle: Cycle, before: Mapping[str, float]) -> bool:
 def _onset(response: Response, since: float) -> float | None:
     """Return a time just before the first surprising row after ``since``, if there is one."""
     times = response.design.rows.times
-    stated = min(float(np.exp(response.sizes[-1])), 1.0)
+    stated = min(float(response.noise), 1.0)
     odd = np.flatnonzero((times[:, 0] > since) & (abs(response.surprises) * stated > _SURPRISE))
     return float(times[odd[0] - 1, 1] + 1e-6) if odd.size and odd[0] > 3 else None

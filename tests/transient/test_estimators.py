@@ -19,6 +19,7 @@ from pyomo_rto.models import williams_otto, williams_otto_dynamic
         ("RELS on the residual", 1.0, 18000, 6),
         ("dual, filtered", 0.5, 46800, 8),
         ("dual on the residual", 0.3, 25200, 7),
+        ("dual on the residual, no margin", 1.0, 25200, 7),
         ("nested", 0.6, 68400, 8),
     ],
 )

@@ -1,3 +1,4 @@
+import json
 from datetime import timedelta
 
 import numpy as np
@@ -9,7 +10,7 @@ from pytest import approx
 
 import pyomo_rto as rto
 from pyomo_rto.benchmarks.transient import convergence_time, final_miss, profits
-from pyomo_rto.models import williams_otto
+from pyomo_rto.models import williams_otto, williams_otto_dynamic
 
 TRUE_SLOPES = {"a": 2.0, "b": -1.0}
 
@@ -86,7 +87,7 @@ def test_other_plants_end_near_their_optimum_and_limits(name):
     assert final_miss(name, 0) <= 3
 
 
-@pytest.mark.parametrize("settling_time", [600, timedelta(minutes=20)])
+@pytest.mark.parametrize("settling_time", [300, 600, timedelta(minutes=20)])
 def test_the_steady_slopes_are_found_even_with_a_wrong_settling_time(settling_time):
     assert run(plant(), 30, settling_time)[1].slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
 
@@ -181,11 +182,24 @@ def spike(frame, n):
     return frame
 
 
+def spikes_at_the_ends(frame, n):
+    frame.iloc[-1 if n % 8 else 0, frame.columns.get_loc("y")] += 3 * (n % 4 == 0)
+    return frame
+
+
+def own_time_stamps(frame, n):
+    """No row has more than one tag, as in a historian's raw export."""
+    shifts = {"a": -0.3, "b": -0.2, "d": -0.1, "y": 0.0}
+    return pd.concat([frame[[tag]].set_axis(frame.index + s) for tag, s in shifts.items()])
+
+
 def clock_set_back(frame, n):
     return frame.set_axis(frame.index - 3600 * (n > 4))
 
 
-@pytest.mark.parametrize("spoil", [ragged, spike, clock_set_back])
+@pytest.mark.parametrize(
+    "spoil", [ragged, spike, spikes_at_the_ends, own_time_stamps, clock_set_back]
+)
 def test_bad_samples_do_not_corrupt_the_slopes(spoil):
     assert run(Faulty(plant(), spoil))[1].slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
 
@@ -226,7 +240,41 @@ def test_a_wrong_settling_time_is_refused(settling_time):
         rto.TransientGradients(settling_time=settling_time)
 
 
-def test_excitation_dies_down_and_returns_when_the_plant_changes():
-    loop, _ = run(plant(schedule={4000: {"gain": 2.0}}), 50)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("gain", [2.0, 3.8])
+def test_excitation_dies_down_and_returns_when_the_plant_changes(gain, seed):
+    true = plant(schedule={4000: {"gain": gain}}, seed=seed)
+    loop, _ = run(true, 60)
     probes = ["probe" in record.reason for record in loop.history]
     assert any(probes[:10]) and not any(probes[30:40]) and any(probes[40:50])
+    assert true.values["a"] == approx(gain / 4, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("moving", "rise", "most"),
+    [(True, 0.0025, 0.005), (False, 0.01, 0.01)],
+    ids=["moving", "steady"],
+)
+def test_a_slow_drift_is_not_taken_for_a_slope(moving, rise, most):
+    def rate(cycle):
+        return {"k2": 7.2177e8 * (1 + rise * cycle)}
+
+    case, truth, losses = williams_otto_dynamic, williams_otto.true_process(), []
+    if moving:
+        true = case.plant(schedule=lambda seconds: rate(seconds // 600))
+    else:
+        case, true = williams_otto, williams_otto.plant(schedule=rate)
+    loop = case.loop(case.process(), true)
+    loop.run(20)
+    for _ in range(40):
+        loop.step()
+        now = {tag: true.values[tag] for tag in ("FB", "T", "k2")}
+        best = truth.optimize({"k2": now["k2"]}).objective
+        losses.append(1 - truth.simulate(now).objective / best)
+    assert np.mean(losses) < most
+
+
+def test_what_the_loop_remembers_stops_growing():
+    loop, _ = run(plant(schedule=lambda t: {"d": 1 + 0.2 * np.sin(t / 170)}), 80)
+    sizes = [len(json.dumps(loop.run(20) and loop.get_state())) for _ in range(8)]
+    assert max(sizes[4:]) < 1.2 * max(sizes[:4])
