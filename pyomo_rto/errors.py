@@ -71,6 +71,22 @@ def fraction(argument: str, given: Any) -> float:
     return float(given)
 
 
+def positive(
+    argument: str,
+    given: Any,
+    *,
+    zero: bool = False,
+    infinite: bool = False,
+    error: type[RTOError] = ModelError,
+) -> float:
+    """Return a float above 0, or raise. The options admit 0 and infinity."""
+    number = math.nan if isinstance(given, bool) else as_float(given)
+    if not (0 < number < math.inf or (zero and number == 0) or (infinite and number == math.inf)):
+        wanted = "a number from 0 up" if zero else "a positive number"
+        raise error(f"{argument} must be {wanted}, not {given!r}.")
+    return number
+
+
 def whole(argument: str, given: Any, least: int, most: float = math.inf) -> int:
     """Return a count as an int, or raise unless it is a whole number from ``least`` to ``most``."""
     with suppress(TypeError):

@@ -9,10 +9,10 @@ import numpy as np
 from pyomo.core import Constraint, Param
 
 from pyomo_rto.adaptation.differences import evidence, movable, nudged, secant, share
-from pyomo_rto.adaptation.excitation import assign
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.disjunctive.steering import DualExcitation  # type: ignore[attr-defined]
 from pyomo_rto.errors import ModelError
+from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle
 

@@ -12,6 +12,7 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_rto.adaptation.gradients import LocalFit
 from pyomo_rto.errors import SolveError
+from pyomo_rto.process.expressions import assign
 from pyomo_rto.stages import Cycle
 
 _PROBE = 0.05  # of an input's range, in a direction that no nearby point has explored
@@ -37,12 +38,6 @@ class SteeringData(BlockData):
                 for u in names
             )
         )
-
-
-def assign(param: Any, numbers: np.ndarray) -> None:
-    """Give an indexed Param the entries of an array, in order."""
-    for data, number in zip(param.values(), numbers.ravel().tolist(), strict=True):
-        data._value = number
 
 
 def allow(cycle: Cycle, probe: Mapping[str, float]) -> None:

@@ -10,11 +10,12 @@ from scipy.linalg import block_diag
 
 from pyomo_rto.adaptation.blocked import Blocked
 from pyomo_rto.adaptation.corrections import Corrections, Residuals
-from pyomo_rto.adaptation.excitation import Excitation, Steering, assign  # type: ignore[attr-defined]
+from pyomo_rto.adaptation.excitation import Excitation, Steering  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.regression import ResidualRegression
 from pyomo_rto.adaptation.terms import TermMemory
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
+from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
-from pyomo_rto.errors import ModelError, suggestion
+from pyomo_rto.errors import ModelError, positive, suggestion
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle
 
@@ -39,8 +38,7 @@ class NestedModifierAdaptation(ModifierAdaptation):
 
     def __init__(self, *, size: float | Mapping[str, float] | None = None) -> None:
         for edge in size.values() if isinstance(size, Mapping) else [] if size is None else [size]:
-            if not isinstance(edge, Real) or not 0 < float(edge) < math.inf:
-                raise ModelError(f"size must be a positive number, not {edge!r}.")
+            positive("size", edge)
         super().__init__(gradients=False)
         self.size, self.gradients = size, _Simplex()
         self._before: dict[str, float] | None = None

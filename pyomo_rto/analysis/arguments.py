@@ -29,17 +29,6 @@ def probability(argument: str, given: Any, *, zero: bool = False) -> float:
     return float(given)
 
 
-def positive(argument: str, given: Any, *, zero: bool = False, infinite: bool = False) -> float:
-    """Return a float above 0, or raise. The options admit 0 and infinity."""
-    if not _is_number(given) or not (
-        0 < given < math.inf or (zero and given == 0) or (infinite and given == math.inf)
-    ):
-        raise ModelError(
-            f"{argument} must be a number {'from 0 up' if zero else 'above 0'}, not {given!r}."
-        )
-    return float(given)
-
-
 def _is_number(given: Any) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool)
 

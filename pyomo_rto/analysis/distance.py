@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.appraisal import Appraisal, Inapplicable
 from pyomo_rto.analysis.gauge import Gauge
 from pyomo_rto.analysis.meeting import search
 from pyomo_rto.analysis.optimum import UncertainOptimum, radius_squared
 from pyomo_rto.analysis.profit import ProfitTest, record, settings, strictness, untested
-from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.errors import ModelError, SolveError, positive
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Verdict
 
@@ -89,7 +88,7 @@ class HotellingTest(_DistanceTest):
         if ucl is not None and (level, needless_moves) != (None, None):
             raise ModelError("Give only one of level, ucl and needless_moves.")
         self.level, self.needless_moves = strictness(level, needless_moves, 0.95)
-        self.ucl = None if ucl is None else arguments.positive("ucl", ucl, zero=True)
+        self.ucl = None if ucl is None else positive("ucl", ucl, zero=True)
         if ucl is not None:
             self.level = None
         self._fall_back_on(fallback)
@@ -147,7 +146,7 @@ class OverlapTest(_DistanceTest):
         fallback: ProfitTest | None = None,
     ) -> None:
         self.level, self.needless_moves = strictness(level, needless_moves, 0.5)
-        self.time_limit = arguments.positive("time_limit", time_limit, infinite=True)
+        self.time_limit = positive("time_limit", time_limit, infinite=True)
         self._fall_back_on(fallback)
         self.set_state({"accepted": None})
 

@@ -13,6 +13,7 @@ from pyomo.core import Param
 
 from pyomo_rto.analysis import arguments
 from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.optimization import Bounds, Optimization
 from pyomo_rto.process.problem import TOLERANCE
 
@@ -219,9 +220,3 @@ def factored(leaves: Sequence[Any], covariance: Any) -> Errors:
         return Errors([], np.zeros((0, 0)))
     matrix = arguments.symmetric("covariance", covariance, len(leaves))
     return Errors(leaves, arguments.root("covariance", matrix))
-
-
-def assign(leaves: Sequence[Any], numbers: Any) -> None:
-    """Give values to mutable Params or fixed Vars, past Pyomo's checks."""
-    for leaf, number in zip(leaves, np.ravel(numbers).tolist(), strict=True):
-        leaf._value = number

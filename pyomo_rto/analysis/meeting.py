@@ -17,7 +17,7 @@ from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.blocks import Overlap  # type: ignore[attr-defined]
 from pyomo_rto.analysis.optimum import UncertainOptimum, comparable, radius_squared
 from pyomo_rto.analysis.search import GAP, Search
-from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.errors import ModelError, SolveError, positive
 
 __all__ = ["OverlapResult", "overlap"]
 
@@ -105,7 +105,7 @@ def overlap(
     """
     size = comparable(a=a, b=b)
     lower, upper = arguments.box(lower, upper, a.names)
-    time_limit = arguments.positive("time_limit", time_limit, infinite=True)
+    time_limit = positive("time_limit", time_limit, infinite=True)
     threshold = None
     if level is not None:
         threshold = radius_squared(arguments.probability("level", level, zero=True), size)

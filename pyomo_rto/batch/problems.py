@@ -19,7 +19,7 @@ from pyomo_rto.batch.mesh import Decisions, Mesh, Site
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.process.backends import CompiledBackend
 from pyomo_rto.solvers import CompiledIpopt, Evaluator
-from pyomo_rto.solvers.compiled import load_values
+from pyomo_rto.solvers.solved import load_values
 from pyomo_rto.solvers.translate import values_of
 
 

@@ -15,6 +15,7 @@ from pyomo_rto.batch.solution import BatchSolution, Check, check, integrated, pl
 from pyomo_rto.batch.statement import FINAL_TIME, Statement
 from pyomo_rto.batch.trajectory import Follower
 from pyomo_rto.errors import DataError, ModelError, SolveError, suggestion
+from pyomo_rto.solvers.recent import keep
 
 __all__ = ["BatchProcess"]
 
@@ -106,13 +107,11 @@ class BatchProcess:
         return Mesh.checked(intervals, 1 if elements is None else elements, points, scheme)
 
     def _planner(self, mesh: Mesh, coarser: Planner | None) -> Planner:
-        planner = self._planners.pop(mesh, None)
+        planner = self._planners.get(mesh)
         if planner is None:
             known = None if coarser is None else coarser.nominal
             planner = Planner(self, mesh, None if known is None else known.recipe)
-        self._planners[mesh] = planner
-        if len(self._planners) > _PLANNERS_KEPT:
-            del self._planners[next(iter(self._planners))]
+        keep(self._planners, mesh, planner, _PLANNERS_KEPT)
         return planner
 
     def _read(self, values: Any, *, inputs: bool = True) -> tuple[dict[str, float], dict[str, Any]]:

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pyomo.core import Objective, Reference, is_constant, value
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core import Objective, is_constant, value
 
 from pyomo_rto.batch.bounds import require_no_rate, require_steady_bounds
 from pyomo_rto.errors import ModelError, listed
-from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
+from pyomo_rto.process.dynamic import at_last_time
 from pyomo_rto.process.tags import Tag, declare
 from pyomo_rto.solvers.dynamics import Dynamics, require_undiscretised
 from pyomo_rto.solvers.matching import Row, ids_in, match, moved_by, undetermined
-from pyomo_rto.solvers.tracing import Timeline, as_tuple
+from pyomo_rto.solvers.tracing import Timeline
 
 FINAL_TIME = "final_time"
 """The tag of a free final time."""
@@ -66,7 +64,7 @@ class Statement:
         require_undiscretised(model, time)
         line = Timeline(time)
         self.first, self.span = float(line.first), float(line.last - line.first)
-        single = {role: _at_one_time(declared, line) for role, declared in roles.items()}
+        single = {role: at_last_time(declared, line.time) for role, declared in roles.items()}
         if any(FINAL_TIME in declared for declared in single.values()):
             raise ModelError(f"The tag '{FINAL_TIME}' is reserved. Pass that Var as final_time=.")
         if final_time is not None:
@@ -264,30 +262,6 @@ class Statement:
 
 def _body(component: Any) -> Any:
     return component.expr if getattr(component, "ctype", None) is Objective else component
-
-
-def _at_one_time(declared: Any, line: Timeline) -> dict[Any, Any]:
-    """Replace each time-indexed component of a role by its members at the last point."""
-    if declared is not None and not isinstance(declared, Mapping):
-        raise ModelError(f"Give each role as a mapping from tag to component, not '{declared}'.")
-    single = {}
-    for name, spec in (declared or {}).items():
-        wrapped = isinstance(spec, (Input, Measurement, Parameter, Disturbance))
-        component = spec.component if wrapped else spec
-        if isinstance(component, IndexedComponent_slice):
-            component = Reference(component)
-        indexed = hasattr(component, "is_indexed") and component.is_indexed()
-        place = Timeline(line.time).place(component) if indexed else None
-        members = {name: component}
-        if place is not None and getattr(component, "mutable", True):
-            members = {}
-            for index in map(as_tuple, component.index_set()):
-                if index[place] == line.last:
-                    rest = ",".join(map(str, index[:place] + index[place + 1 :]))
-                    members[f"{name}[{rest}]" if rest else name] = component[index]
-        for tag, member in members.items():
-            single[tag] = replace(spec, component=member) if wrapped else member
-    return single
 
 
 def _check_given(tag: Tag, when: float | None, line: Timeline) -> None:

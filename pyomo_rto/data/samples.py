@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -63,13 +62,6 @@ def duration(option: str, given: Any) -> float:
     if not found > 0:
         raise ModelError(f"{option} is a time, in seconds or as in '10min', not {given!r}.")
     return found
-
-
-def positive(option: str, given: Any) -> float:
-    """Return a number above zero, or raise."""
-    if not isinstance(given, Real) or not float(given) > 0:
-        raise ModelError(f"{option} must be a positive number, not {given!r}.")
-    return float(given)
 
 
 def is_exact(process: Process, name: str) -> bool:

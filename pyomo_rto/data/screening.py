@@ -15,7 +15,7 @@ import pandas as pd
 from pyomo_rto.data import samples
 from pyomo_rto.data.noise import quantum_of
 from pyomo_rto.data.tags import match_tags
-from pyomo_rto.errors import DataError, ModelError, RTOError, listed, require_known
+from pyomo_rto.errors import DataError, ModelError, RTOError, listed, positive, require_known
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle
 
@@ -86,7 +86,7 @@ class Screening:
             raise ModelError(f"sentinels is a list of numbers, not {sentinels!r}.")
         self.ranges = {tag: _range(tag, pair) for tag, pair in (ranges or {}).items()}
         self.rates = {
-            k: samples.positive(f"The rate of '{k}'", x) for k, x in (rates or {}).items()
+            k: positive(f"The rate of '{k}'", x, infinite=True) for k, x in (rates or {}).items()
         }
         self.frozen = {
             tag: math.inf if limit is None else samples.duration(f"frozen, for '{tag}',", limit)

@@ -14,7 +14,7 @@ from pyomo_rto.data import plots, samples, trends
 from pyomo_rto.data.noise import fresh, noise_of
 from pyomo_rto.data.tags import match_tags
 from pyomo_rto.data.trends import LEAST
-from pyomo_rto.errors import ModelError, listed, require_known
+from pyomo_rto.errors import ModelError, listed, positive, require_known
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle, Hold
 
@@ -110,7 +110,7 @@ class SteadyState:
         tolerance: Mapping[str, float] | None = None,
     ) -> None:
         require_known([method], _METHODS, "method", ModelError)
-        if not samples.positive("alpha", alpha) < 1:
+        if not positive("alpha", alpha) < 1:
             raise ModelError(f"alpha is a probability below 1, not {alpha!r}.")
         if tolerance is not None and not hasattr(tolerance, "items"):
             raise ModelError(f"Give tolerance as a mapping from tag to number, not {tolerance!r}.")
@@ -118,7 +118,7 @@ class SteadyState:
         self.method, self.alpha = method, alpha
         self.window = None if window is None else samples.duration("window", window)
         self.tolerance = {
-            tag: samples.positive(f"The tolerance of '{tag}'", size)
+            tag: positive(f"The tolerance of '{tag}'", size, infinite=True)
             for tag, size in ({} if tolerance is None else tolerance).items()
         }
         self._earlier = pd.DataFrame(index=pd.Index([], dtype=float))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.data.tags import match_tags
-from pyomo_rto.errors import DataError, as_float, listed, require_known
+from pyomo_rto.errors import DataError, listed, positive, require_known
 from pyomo_rto.estimation.block import whitening
 from pyomo_rto.estimation.estimator import sensors_of
 from pyomo_rto.process import Process
@@ -70,12 +70,6 @@ def _frame_rows(
     return frame.to_dict("records"), frame.index
 
 
-def _positive(what: str, given: Any) -> float:
-    if not 0 < as_float(given) < math.inf:
-        raise DataError(f"{what} must be a positive number, not {given!r}.")
-    return float(given)
-
-
 def deviations(process: Process, std: Any) -> dict[str, float]:
     """Check the standard deviations that replace the declared ones."""
     if std is None:
@@ -84,7 +78,9 @@ def deviations(process: Process, std: Any) -> dict[str, float]:
         raise DataError(f"Give std as a mapping from tag to number, not {std!r}.")
     require_known(std.keys(), process.tags, "tag")
     sensors = set(sensors_of(process))
-    return {k: _positive(f"The std of '{k}'", x) for k, x in std.items() if k in sensors}
+    return {
+        k: positive(f"The std of '{k}'", x, error=DataError) for k, x in std.items() if k in sensors
+    }
 
 
 def priors(
@@ -100,7 +96,7 @@ def priors(
             mean = process.tags[name].number(mean)
         except (TypeError, ValueError):
             raise DataError(f"The prior of '{name}' must be (mean, std), not {prior!r}.") from None
-        found[name] = (mean, _positive(f"The std of the prior of '{name}'", std))
+        found[name] = (mean, positive(f"The std of the prior of '{name}'", std, error=DataError))
     return found
 
 

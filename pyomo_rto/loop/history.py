@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 import pandas as pd
 
 from pyomo_rto import plotting
-from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.errors import require_known
 from pyomo_rto.loop.record import Record
 from pyomo_rto.loop.store import StoredRecords, read_store
 
@@ -114,9 +114,7 @@ class History(Sequence[Record]):
             tags = [t for t, role in self.tags.items() if role in ("input", "parameter")]
             tags = [t for t in tags if self.tags[t] == "input" or frame[self.column(t)].count()]
         tags = [tags] if isinstance(tags, str) else list(tags)
-        for tag in tags:
-            if tag not in self.tags:
-                raise DataError(f"There is no tag {tag!r}. {suggestion(tag, self.tags)}")
+        require_known(tags, self.tags, "tag")
         figure, (top, *panels) = plotting.panels(["objective", *tags], "cycle")
         top.plot(frame["objective"], ".-", label="model, at the present inputs")
         top.plot(frame["optimum"], ":", label="model, at its optimum")

@@ -8,11 +8,17 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, timezone
 from typing import Any
 
-import numpy as np
-
 from pyomo_rto.adaptation import ModifierAdaptation, TwoStep
 from pyomo_rto.data import SteadyState
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, listed, suggestion
+from pyomo_rto.errors import (
+    DataError,
+    ModelError,
+    RTOError,
+    SolveError,
+    listed,
+    require_known,
+    whole,
+)
 from pyomo_rto.loop import readings, wiring
 from pyomo_rto.loop.decision import decide
 from pyomo_rto.loop.delivery import deliver, told
@@ -157,9 +163,7 @@ class Loop:
     def set_bounds(self, bounds: Mapping[str, tuple[Any, Any]]) -> None:
         """From the next cycle on, use these bounds in place of those given to ``Input``, by tag."""
         inputs = self.process.inputs
-        for name in bounds:
-            if name not in inputs:
-                raise ModelError(f"There is no input {name!r}. {suggestion(name, inputs)}")
+        require_known(bounds, inputs, "input", ModelError)
         self._bounds |= {name: read_bounds(inputs[name], pair) for name, pair in bounds.items()}
 
     def get_state(self) -> dict[str, Any]:
@@ -240,9 +244,7 @@ class Loop:
 
     def run(self, cycles: int) -> History:
         """Run this many more cycles, and return the history of all so far."""
-        if not isinstance(cycles, (int, np.integer)) or cycles < 0:
-            raise ValueError(f"cycles must be a whole number, zero or more, not {cycles!r}.")
-        for _ in range(cycles):
+        for _ in range(whole("cycles", cycles, 0)):
             self.step()
         return self.history
 

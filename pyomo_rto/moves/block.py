@@ -11,8 +11,8 @@ from pyomo.core import Constraint, Expression, Objective, Param, Var
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_rto.analysis import arguments
-from pyomo_rto.analysis.gauge import assign
-from pyomo_rto.errors import DataError, ModelError, suggestion
+from pyomo_rto.errors import DataError, ModelError, positive, suggestion
+from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.tags import present_value
 
 
@@ -26,7 +26,7 @@ def by_input(
         if name not in defaults:
             raise ModelError(f"{argument} names no input {name!r}. {suggestion(name, defaults)}")
     return {
-        name: arguments.positive(f"{argument}[{name!r}]", number, zero=zero)
+        name: positive(f"{argument}[{name!r}]", number, zero=zero)
         for name, number in {**defaults, **(given or {})}.items()
     }
 
@@ -100,9 +100,9 @@ class ModerationData(BlockData):
         spans = {name: _span(var) for name, var in inputs.items()}
         self._ranges = np.array(list(by_input("ranges", ranges, spans).values()))
         weights = by_input("weights", weights, dict.fromkeys(names, 1.0), zero=True)
-        cap = arguments.positive("cap", math.inf if cap is None else cap, zero=True, infinite=True)
+        cap = positive("cap", math.inf if cap is None else cap, zero=True, infinite=True)
         start = {name: present_value(var) or 0.0 for name, var in inputs.items()}
-        self.theta = Param(initialize=arguments.positive("theta", theta, zero=True), mutable=True)
+        self.theta = Param(initialize=positive("theta", theta, zero=True), mutable=True)
         self.weight = Param(names, initialize=weights, mutable=True)
         self.current, self.optimum = (Param(names, initialize=start, mutable=True) for _ in "ab")
         self.best = Param(initialize=0.0, mutable=True)
@@ -170,7 +170,7 @@ class ModerationData(BlockData):
         hessian = arguments.ordered("hessian", hessian, names, names)
         whitening = axes = None
         if ucl is not None:
-            ucl = arguments.positive("ucl", ucl, zero=True)
+            ucl = positive("ucl", ucl, zero=True)
             matrix = arguments.symmetric("covariance", covariance, len(names)) / scale
             if not arguments.definite(matrix):
                 raise DataError("covariance is not positive definite.")
@@ -205,9 +205,9 @@ class ModerationData(BlockData):
         for param, rows in ((self.whitening, whitening), (self.axes, axes)):
             matrix = np.zeros((size, size))
             matrix[: size if rows is None else len(rows)] = np.eye(size) if rows is None else rows
-            assign(list(param.values()), matrix)
+            assign(param, matrix)
         blocked = 0 if axes is None else len(axes)
-        assign(list(self.width.values()), [0.0 if i < blocked else math.inf for i in self.width])
+        assign(self.width, [0.0 if i < blocked else math.inf for i in self.width])
 
 
 def _span(var: Any) -> float | None:

@@ -10,11 +10,11 @@ import numpy as np
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Param
 
-from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.appraisal import Appraisal, Inapplicable
-from pyomo_rto.analysis.gauge import Gauge, assign
-from pyomo_rto.errors import SolveError
+from pyomo_rto.analysis.gauge import Gauge
+from pyomo_rto.errors import SolveError, positive
 from pyomo_rto.moves.block import Moderation, by_input  # type: ignore[attr-defined]
+from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.stages import Cycle
@@ -62,7 +62,7 @@ class MoveModeration:
         ridge: bool = False,
     ) -> None:
         self.theta, self.ucl, self.cap = (
-            None if x is None else arguments.positive(name, x, zero=True, infinite=name == "cap")
+            None if x is None else positive(name, x, zero=True, infinite=name == "cap")
             for name, x in (("theta", theta), ("ucl", ucl), ("cap", cap))
         )
         for name, given in (("weights", weights), ("ranges", ranges)):

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.core import Reference
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
 from pyomo_rto.errors import DataError, ModelError, suggestion
 from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
 from pyomo_rto.process.tags import belongs, checked_numbers, declare
 from pyomo_rto.solvers.integrator import Integrator
-from pyomo_rto.solvers.tracing import Timeline
+from pyomo_rto.solvers.tracing import Timeline, as_tuple
 
 __all__ = ["DynamicProcess"]
 
@@ -81,10 +83,7 @@ class DynamicProcess:
             "parameter": parameters,
             "disturbance": disturbances,
         }
-        roles = {
-            role: dict(_at_end(group, time)) if isinstance(group, Mapping) else group
-            for role, group in declared.items()
-        }
+        roles = {role: at_last_time(group, time) for role, group in declared.items()}
         self.tags = declare(model, roles, lambda component: component)
         self.inputs, self.measurements, self.parameters, self.disturbances = (
             {name: tag for name, tag in self.tags.items() if tag.role == role} for role in roles
@@ -201,19 +200,25 @@ class Motion:
         self.values, self._coming = dict(state[2]), list(state[3])
 
 
-def _at_end(group: Mapping[str, Any], time: Any) -> Iterator[tuple[str, Any]]:
-    """Replace each component that the time indexes by its members at the last time."""
-    line = Timeline(time)
-    for name, spec in group.items():
+def at_last_time(declared: Any, time: Any) -> dict[Any, Any]:
+    """Replace each time-indexed component of a role by its members at the last point."""
+    if declared is not None and not isinstance(declared, Mapping):
+        raise ModelError(f"Give each role as a mapping from tag to component, not '{declared}'.")
+    single = {}
+    for name, spec in (declared or {}).items():
         wrapped = isinstance(spec, (Input, Measurement, Parameter, Disturbance))
         component = spec.component if wrapped else spec
+        if isinstance(component, IndexedComponent_slice):
+            component = Reference(component)
         indexed = hasattr(component, "is_indexed") and component.is_indexed()
-        if not indexed or (place := line.place(component)) is None:
-            yield name, spec
-            continue
-        for index in component.index_set():
-            others = list(index) if isinstance(index, tuple) else [index]
-            if others.pop(place) == time.last():
-                tag = f"{name}[{','.join(map(str, others))}]" if others else name
-                member = component[index]
-                yield tag, replace(spec, component=member) if wrapped else member
+        place = Timeline(time).place(component) if indexed else None
+        members = {name: component}
+        if place is not None and getattr(component, "mutable", True):
+            members = {}
+            for index in map(as_tuple, component.index_set()):
+                if index[place] == time.last():
+                    rest = ",".join(map(str, index[:place] + index[place + 1 :]))
+                    members[f"{name}[{rest}]" if rest else name] = component[index]
+        for tag, member in members.items():
+            single[tag] = replace(spec, component=member) if wrapped else member
+    return single

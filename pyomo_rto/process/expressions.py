@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Expression, Objective
 from pyomo.core.expr import numeric_expr
@@ -89,3 +90,10 @@ def substitute(model: Any, swaps: Mapping[int, Any]) -> None:
         old = component.expr
         if (new := rewrite(old, swap, done)) is not old:
             component.set_value(new)
+
+
+def assign(targets: Any, numbers: Any) -> None:
+    """Give numbers, in order, to a list of leaves or to an indexed Param, past Pyomo's checks."""
+    members = targets.values() if hasattr(targets, "values") else targets
+    for leaf, number in zip(members, np.ravel(numbers).tolist(), strict=True):
+        leaf._value = number

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyomo_rto import plotting
-from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.errors import DataError, require_known
 from pyomo_rto.loop.studies.scores import LABELS
 
 if TYPE_CHECKING:
@@ -44,9 +44,7 @@ class StudyResult:
         return self._frame.loc[self._frame["error"] != "", LABELS]
 
     def _metric(self, metric: str) -> pd.Series:
-        known = self._frame.columns.drop(LABELS)
-        if metric not in known:
-            raise DataError(f"There is no metric {metric!r}. {suggestion(metric, known)}")
+        require_known([metric], self._frame.columns.drop(LABELS), "metric")
         return self._frame.set_index(["scenario", "scheme", "seed"])[metric]
 
     def summary(self, metric: str = "loss", *, confidence: float = 0.95) -> pd.DataFrame:
@@ -62,9 +60,7 @@ class StudyResult:
         ``significant`` says whether Student's interval leaves out zero.
         """
         values, schemes = self._metric(metric), list(self._frame["scheme"].unique())
-        if baseline not in schemes:
-            offer = suggestion(baseline, map(str, schemes))
-            raise DataError(f"There is no scheme {baseline!r}. {offer}")
+        require_known([baseline], schemes, "scheme")
         base = values.xs(baseline, level="scheme").reindex(values.index.droplevel("scheme"))
         differences = (values - base.to_numpy()).drop(baseline, level="scheme")
         table = _intervals(differences, confidence)
