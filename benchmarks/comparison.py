@@ -1,4 +1,4 @@
-"""Every steady-state scheme on every steady case, ranked by its loss of profit.
+"""Every scheme on every case, ranked by its loss of profit.
 
 Add your own with ``rto.Study(schemes() | mine, scenarios() | my_cases)``, or put them in a file
 for ``pyomo-rto study``.
@@ -11,7 +11,7 @@ from typing import Any
 
 import pyomo_rto as rto
 from pyomo_rto.benchmarks.results import Finding, Result
-from pyomo_rto.models import three_processes, williams_otto
+from pyomo_rto.models import three_processes, williams_otto, williams_otto_dynamic
 
 __all__ = ["run", "scenarios", "schemes"]
 
@@ -36,12 +36,13 @@ def schemes() -> dict[str, Any]:
         "modifiers, Broyden": _modifiers(rto.BroydenGradients()),
         "modifiers, RELS": _modifiers(rto.RELS()),
         "modifiers, nested": {"adaptation": rto.NestedModifierAdaptation()},
+        "modifiers, transients": _modifiers(rto.TransientGradients(settling_time=3600)),
         "ISOPE": {"adaptation": rto.ISOPE()},
     }
 
 
 def scenarios() -> dict[str, rto.Scenario]:
-    """Return the steady cases, as scenarios for a study."""
+    """Return the cases, as scenarios for a study. The slow reactor takes six cycles to settle."""
     wrong, true = williams_otto.process, williams_otto.true_process
     return {
         "reactor, right model": rto.Scenario(true, schedule={10: {"k2": 9e8}}),
@@ -50,6 +51,9 @@ def scenarios() -> dict[str, rto.Scenario]:
             partial(wrong, constrained=True),
             truth=partial(true, constrained=True),
             start={"FB": 6.9, "T": 83.0},
+        ),
+        "slow reactor": rto.Scenario(
+            wrong, truth=true, plant=lambda seed: williams_otto_dynamic.plant(seed=seed)
         ),
         "three processes": rto.Scenario(
             three_processes.process, truth=three_processes.true_process

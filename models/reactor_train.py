@@ -66,6 +66,11 @@ def process(*, true: bool = False) -> rto.Process:
     return rto.Process(m, **_tags(m))
 
 
+def true_process() -> rto.Process:
+    """Return the plant's steady state, by which a study scores its runs."""
+    return process(true=True)
+
+
 def true_dynamics() -> rto.DynamicProcess:
     """Return the plant's dynamics."""
     m = build(true=True, dynamic=True)

@@ -14,9 +14,18 @@ from pyomo import dae
 
 import pyomo_rto as rto
 from pyomo_rto.models import williams_otto
-from pyomo_rto.models.williams_otto import process
+from pyomo_rto.models.williams_otto import process, true_process
 
-__all__ = ["SETTLING_TIME", "dynamic_model", "loop", "plant", "process", "reactor", "true_dynamics"]
+__all__ = [
+    "SETTLING_TIME",
+    "dynamic_model",
+    "loop",
+    "plant",
+    "process",
+    "reactor",
+    "true_dynamics",
+    "true_process",
+]
 
 SETTLING_TIME = 3600.0
 

@@ -106,7 +106,9 @@ class Case:
         self.process()  # a fault is named once, with its line, before any run
         if not self.defines("plant"):
             return {self.path.stem: rto.Scenario(self.module.process)}
-        return {self.path.stem: rto.Scenario(self.module.process, plant=_Seeded(self.module.plant))}
+        truth = self.module.true_process if self.defines("true_process") else None
+        plant = _Seeded(self.module.plant)
+        return {self.path.stem: rto.Scenario(self.module.process, truth=truth, plant=plant)}
 
 
 class _Seeded:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
 import pyomo_rto as rto
 from pyomo_rto.cli import output
 from pyomo_rto.cli.case import Case
+
+logger = logging.getLogger(__name__)
 
 
 def register(commands: Any) -> None:
@@ -65,6 +68,11 @@ def _study(arguments: argparse.Namespace) -> int:
         progress=True,
     )
     frame = result.to_frame()
+    if (frame["loss"].isna() & (frame["error"] == "")).any():
+        logger.warning(
+            "Some runs have no loss, because their true optimum is unknown. For a plant that is "
+            "not a SimulatedPlant, define true_process() in the file, or give its Scenario truth=."
+        )
     output.save_plot(result.plot(against="moves" if arguments.tune else None), arguments.plot)
     if arguments.json:
         print(output.as_json(frame.to_dict("records")))

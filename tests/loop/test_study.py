@@ -13,7 +13,7 @@ from scipy import stats
 
 import pyomo_rto as rto
 from pyomo_rto.cli import main
-from pyomo_rto.models import williams_otto
+from pyomo_rto.models import williams_otto, williams_otto_dynamic
 from pyomo_rto.solvers.nlp import NLP
 
 REACTOR = rto.Scenario(williams_otto.process, truth=williams_otto.true_process)
@@ -205,8 +205,8 @@ def command(tmp_path, monkeypatch, capsys):
         (tmp_path / "case.py").write_text(text)
         sizes = ("--seeds", "1", "--cycles", "2", "--workers", "1")
         main(["study", "case.py", "--only-mine", "--json", *sizes, *options])
-        out, err = capsys.readouterr()
-        return json.loads(out) if out else err
+        out, run.warnings = capsys.readouterr()
+        return json.loads(out) if out else run.warnings
 
     return run
 
@@ -247,6 +247,28 @@ def test_a_run_that_edits_the_model_does_not_change_the_next(edit):
     study = rto.Study(schemes, rto.Scenario(williams_otto.true_process), seeds=1, cycles=2)
     before, edited, after = study.run(workers=1).to_frame()["objective"]
     assert before == after != pytest.approx(edited)
+
+
+def test_a_dynamic_plant_is_scored_by_the_steady_truth():
+    def slow(seed):
+        return williams_otto_dynamic.plant(seed=seed, schedule={700: {"k2": 9e8}})
+
+    scenario = rto.Scenario(williams_otto.process, truth=williams_otto.true_process, plant=slow)
+    study = rto.Study({"a": williams_otto_dynamic.loop}, scenario, seeds=[3], cycles=4)
+    row = study.run(workers=1).to_frame().iloc[0]
+    plant, truth = slow(3), williams_otto.true_process()
+    williams_otto_dynamic.loop(williams_otto.process(), plant).run(4)
+    ends = plant.to_frame().loc[[600, 1200, 1800, 2400], ["FB", "T", "k2"]].to_dict("records")
+    lost = [truth.optimize({"k2": x["k2"]}).objective - truth.simulate(x).objective for x in ends]
+    assert (row["loss"], row["final_loss"]) == pytest.approx((sum(lost) / 4, lost[-1]))
+
+
+def test_a_case_with_a_dynamic_plant_has_a_loss_if_it_gives_the_truth(command):
+    imports = "from pyomo_rto.models.williams_otto_dynamic import loop, plant, process"
+    assert command(f"{imports}, true_process")[0]["loss"] > 0
+    assert "true_process()" not in command.warnings
+    assert command(imports)[0]["loss"] is None
+    assert "true_process()" in command.warnings
 
 
 def test_a_metric_cannot_take_the_name_of_a_label():

@@ -19,11 +19,12 @@ class Scenario:
     process
         A function that returns the loop's ``Process``.
     truth
-        A function that returns the plant's. The default is the same one.
+        A function that returns the plant's. The default is the same one. Beside ``plant`` it only
+        scores the runs, by its steady state at each cycle's inputs.
     start, noise, schedule
         As for ``SimulatedPlant``.
     plant
-        In place of those four, a function from a seed to a plant of any kind.
+        In place of those three, a function from a seed to a plant of any kind.
     """
 
     process: Callable[[], Process]
@@ -42,6 +43,6 @@ class Scenario:
                     f"A scenario's {name} must be a function that builds it, not the "
                     f"{type(given).__name__} itself, because models are not sent to workers."
                 )
-        settings = (self.truth, self.start, self.schedule)
+        settings = (self.start, self.schedule)
         if self.plant and (self.noise != 1.0 or any(given is not None for given in settings)):
-            raise ModelError("Give a scenario either plant=, or truth, start, noise and schedule.")
+            raise ModelError("Give a scenario either plant=, or start, noise and schedule.")

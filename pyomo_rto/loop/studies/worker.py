@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_rto.errors import ModelError, RTOError
 from pyomo_rto.loop.loop import Loop
-from pyomo_rto.loop.studies.scores import LABELS, score
+from pyomo_rto.loop.studies.scores import LABELS, run_and_score
 from pyomo_rto.plants import SimulatedPlant
 from pyomo_rto.process import Process
 from pyomo_rto.solvers.nlp import sharing
@@ -102,22 +102,22 @@ def _process(build: Callable[[], Any]) -> Process:
 def _run(task: Task) -> dict[str, Any]:
     scheme, scenario, metrics = map(pickle.loads, (task.scheme, task.scenario, task.metrics))
     process = _process(scenario.process)
+    truth = None if scenario.truth is None else _process(scenario.truth)
     if scenario.plant is not None:
         plant = scenario.plant(task.seed)
     else:
-        truth = process if scenario.truth is None else _process(scenario.truth)
         options = {"start": scenario.start, "noise": scenario.noise, "schedule": scenario.schedule}
-        plant = SimulatedPlant(truth, seed=task.seed, **options)
+        plant = SimulatedPlant(truth or process, seed=task.seed, **options)
     with suppress(AttributeError):
         plant.ignores_store = True  # a case's loop may name the store of the live plant
     loop = Loop(process, plant, **scheme) if isinstance(scheme, Mapping) else scheme(process, plant)
     if not isinstance(loop, Loop):
         raise ModelError(f"The scheme's function returned {loop!r} instead of a Loop.")
-    history = loop.run(task.cycles)
+    scores, history = run_and_score(loop, task.cycles, truth), loop.history
     if all(record.optimum is None for record in history):
         raise ModelError(f"No cycle found an optimum. The last one held: {history[-1].reason}.")
     own = metrics(loop) if metrics else {}
     if not hasattr(own, "items") or any(name in own for name in LABELS):
         raise ModelError(f"metrics= must return numbers by name, and use none of {LABELS}.")
-    scores = score(loop) | {name: float(x) for name, x in own.items()}
+    scores |= {name: float(x) for name, x in own.items()}
     return {name: x if math.isfinite(x) else None for name, x in scores.items()}
