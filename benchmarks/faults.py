@@ -158,7 +158,7 @@ def _full_disk() -> Iterator[None]:
 def _outages(folder: Path) -> list[Finding]:
     """Watch the server's setpoints from a second client while one loop meets each fault."""
     if find_spec("asyncua") is None:
-        return [Finding("outages", None, note="need the extra 'opcua'")]
+        return [Finding("outages", None, note="need the extra 'opcua': pip install asyncua")]
     store, process = folder / "outages.db", williams_otto.process()
     with (
         Rehearsal(Path(williams_otto.__file__), folder, "--period", "0.02") as server,

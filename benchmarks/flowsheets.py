@@ -29,10 +29,13 @@ _WARM = {"mu_init": 1e-6, "bound_push": 1e-8, "max_iter": 200}
 
 def run(quick: bool = False) -> Result:
     """Time HDA and, unless ``quick``, the column, and then run HDA in closed loop."""
-    missing = [name for name in ("idaes", "idaes_examples", "asyncua") if not find_spec(name)]
-    missing += ["ipopt"] * (not pyo.SolverFactory("ipopt").available(exception_flag=False))
+    packages = {"idaes": "idaes-pse", "idaes_examples": "idaes-examples", "asyncua": "asyncua"}
+    absent = " ".join(package for name, package in packages.items() if not find_spec(name))
+    missing = [f"pip install {absent}"] if absent else []
+    if not pyo.SolverFactory("ipopt").available(exception_flag=False):
+        missing.append("the ipopt executable on the PATH")
     if missing:
-        return Result([Finding("flowsheets", None, note=f"need {', '.join(missing)}")])
+        return Result([Finding("flowsheets", None, note=f"need {' and '.join(missing)}")])
     findings = _speed("HDA", flowsheets.hda(), 2 if quick else 7)
     if not quick:
         findings += _speed("column", flowsheets.column(), 7)

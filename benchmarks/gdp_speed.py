@@ -26,7 +26,7 @@ Case = tuple[Any, Callable[[int], None]]  # a model, and what changes it before 
 _WANTED = 3
 # The gap is rto.gdp's. A long log would fill the pipe that Pyomo reads it through, and hang.
 _SCIP = {"limits/gap": 1e-6, "display/verblevel": 0}
-_NO_BASELINE = "needs pyscipopt"
+_NO_BASELINE = "needs SCIP: pip install pyscipopt"
 
 
 def findings(quick: bool = False) -> list[Finding]:

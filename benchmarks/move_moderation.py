@@ -131,10 +131,11 @@ def run(quick: bool = False) -> Result:
     """Run each scenario: 10 runs of 100 cycles, or one of 24, which is too short for a verdict."""
     runs, cycles = (1, 24) if quick else (10, 100)
     unmoderated = cache(lambda case: simulate(case, None, runs, cycles))
-    findings, drawn = [], {}
+    findings, drawn, pairs = [], {}, {}
     for name, scenario in SCENARIOS.items():
         plain = unmoderated(scenario.case)
         moderated = simulate(scenario.case, moderation(scenario), runs, cycles)
+        pairs[name] = plain, moderated
         drawn[name] = [lengths(each, scenario.weighted) for each in (plain, moderated)]
         share, wanted = removed(*drawn[name]), scenario.wanted
         changes = 100 * (moderated.totals - plain.totals) / plain.totals
@@ -155,7 +156,33 @@ def run(quick: bool = False) -> Result:
                 met=None if quick or wanted is None else bool(changes.mean() > -0.5),
             ),
         ]
+    findings += [] if quick else _claims(pairs)
     return Result(findings, {"large-moves": _histograms(drawn)})
+
+
+def _claims(pairs: dict[str, tuple[Runs, Runs]]) -> list[Finding]:
+    """The paper's claims in words, each as a figure whose sign would show it."""
+
+    def change(name: str, base: str, which: int) -> float:
+        return float(100 * (pairs[name][1].totals.mean() / pairs[base][which].totals.mean() - 1))
+
+    def share(name: str) -> float:
+        return removed(*map(lengths, pairs[name]))
+
+    loss, more = -change("no test", "no test", 0), -share("no XP, XG")
+    gap = change("wrong model, no test", "no test", 1)
+    low, middle, high = map(share, ("feed A 1.2", "step in A1", "feed A 2.4"))
+    trend = (middle - low) * (high - middle) > 0 and abs(high - low) > 25  # which seeds can give
+    claims = [
+        ("4.2: loss of profit without the test", loss, "a small loss", loss > 0),
+        ("4.3: added large moves with sensors missing", more, "more of them", more > 0),
+        ("4.4: large moves removed, most feed less least", high - low, "a trend", trend),
+        ("4.5: wrong model's profit without the test", gap, "a recovery", gap > -1),
+    ]
+    return [
+        Finding(f"section {name}", x, "%", note=f"the paper reports {claim}", reproduced=bool(true))
+        for name, x, claim, true in claims
+    ]
 
 
 def _histograms(drawn: dict[str, list[np.ndarray]]) -> Any:
@@ -167,7 +194,7 @@ def _histograms(drawn: dict[str, list[np.ndarray]]) -> Any:
         axes.hist(pair, 12, label=["unmoderated", "moderated"])
         axes.axvline(np.quantile(pair[0], 0.9), color="0.4", linestyle="--", label="large")
         axes.set_title(name, fontsize="medium")
-    grid[0, 0].legend(frameon=False, fontsize="small")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.supxlabel("scaled length of the move")
     figure.supylabel("moves")
     return figure

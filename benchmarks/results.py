@@ -26,7 +26,9 @@ class Finding:
     target, met
         What the figure should be, in words such as ">= 25", and whether it is.
     note
-        Anything needed to read it rightly, such as why a published claim does not reproduce.
+        Anything needed to read it rightly.
+    reproduced
+        False for a published figure or claim that does not reproduce, and ``note`` then says how.
     """
 
     name: str
@@ -37,6 +39,7 @@ class Finding:
     target: str = ""
     met: bool | None = None
     note: str = ""
+    reproduced: bool | None = None
 
 
 @dataclass

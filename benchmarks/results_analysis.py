@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
 
 import pyomo_rto as rto
 from pyomo_rto.benchmarks.results import Finding, Result
@@ -24,8 +25,8 @@ def run(quick: bool = False) -> Result:
     result = Result()
     _regions(result, quick)
     _tracking(result, quick)
-    result.findings += [*_needless_moves(quick), _back_off(quick), _cycle_time(quick)]
-    result.findings += [_against_scip(quick), *_many_inputs(quick)]
+    result.findings += [*_needless_moves(quick), _back_off(quick), *_on_limits(quick)]
+    result.findings += [_cycle_time(quick), _against_scip(quick), *_many_inputs(quick)]
     return result
 
 
@@ -94,14 +95,21 @@ def _tracking(result: Result, quick: bool) -> None:
         )
         if not level:
             ungated = totals
-            total = _between("level 0.0: total profit", totals.mean(), 20771, 20821, quick)
+            total = _between(
+                "level 0.0: total profit", totals.mean(), 20771, 20821, quick, spread=_span(totals)
+            )
             result.findings.append(total)
             continue
         changes, allowed = 100 * (totals / ungated - 1), 0.3 if level == 0.5 else 0.5
-        note = "the paper's gain does not reproduce" if level == 0.5 else ""
-        more = {"unit": "%", "spread": _span(changes), "note": note}
+        more: dict[str, Any] = {"unit": "%", "spread": _span(changes)}
+        if level == 0.5 and not quick:
+            gain = changes.mean() > 2 * changes.std(ddof=1) / np.sqrt(runs)
+            more |= {"reproduced": bool(gain), "note": "the paper reports a gain"}
         name = f"level {level}: change in profit"
         result.findings.append(_between(name, changes.mean(), -allowed, allowed, quick, **more))
+    note = "the paper gives neither its prices nor its time base"
+    more = {"published": 106370, "reproduced": False, "note": note, "spread": _span(totals)}
+    result.findings.append(Finding("level 0.7: total profit", totals.mean(), **more))
     panels[0].legend(frameon=False)
     panels[-1].set_xlabel("FB")
     result.plots["setpoints"] = figure
@@ -144,10 +152,7 @@ def _needless_moves(quick: bool) -> Iterator[Finding]:
 def _back_off(quick: bool) -> Finding:
     process, plant = _matched()
     rto.Loop(process, plant, analysis=rto.BackOff(0.95)).run(60 if quick else 1000)
-    rates = [
-        100 * np.mean([name in truth.violations for truth in plant.truth[2:]])
-        for name in ("limit_A", "limit_G")
-    ]
+    rates = _violations(plant)
     return Finding(
         "violations of each limit with back-off for 95%",
         float(np.mean(rates)),
@@ -156,6 +161,31 @@ def _back_off(quick: bool) -> Finding:
         target="2 to 8",
         met=None if quick else all(2 <= rate <= 8 for rate in rates),
     )
+
+
+def _on_limits(quick: bool) -> Iterator[Finding]:
+    """What gates do to the time that the plant spends beyond its two active limits."""
+    schemes: dict[str, list[Any]] = {
+        "no gate": [],
+        "ProfitTest()": [rto.ProfitTest()],
+        "ProfitTest at 5%": [rto.ProfitTest(needless_moves=0.05)],
+        "the same with back-off": [rto.ProfitTest(needless_moves=0.05), rto.BackOff(0.95)],
+    }
+    for name, stages in schemes.items():
+        process, plant = _matched()
+        history = rto.Loop(process, plant, analysis=stages).run(20 if quick else 2000)
+        rates, moved = _violations(plant), np.mean([r.status == "moved" for r in history])
+        note = f"{moved:.0%} of the cycles move"
+        yield Finding(
+            f"violations of each limit: {name}", sum(rates) / 2, "%", _span(rates), note=note
+        )
+
+
+def _violations(plant: rto.SimulatedPlant) -> list[float]:
+    return [
+        float(100 * np.mean([name in truth.violations for truth in plant.truth[2:]]))
+        for name in ("limit_A", "limit_G")
+    ]
 
 
 def _cycle_time(quick: bool) -> Finding:
@@ -205,7 +235,7 @@ def _instance(size: int, seed: int) -> tuple[Any, Any, np.ndarray, np.ndarray]:
 def _against_scip(quick: bool) -> Finding:
     name, solver = "overlap against big-M with SCIP, 10 inputs", pyo.SolverFactory("scip_direct")
     if not solver.available():
-        return Finding(name, None, note="needs pyscipopt")
+        return Finding(name, None, note="needs SCIP: pip install pyscipopt")
     ratios, gaps = [], []
     for seed in [1] if quick else range(5):
         a, b, lower, upper = _instance(10, seed)
@@ -237,7 +267,9 @@ def _many_inputs(quick: bool) -> Iterator[Finding]:
         decided, seconds = 0, []
         for seed in range(count):
             problem, began = _instance(size, seed), time.perf_counter()
-            decided += rto.overlap(*problem, level=0.5, time_limit=limit).status != "time limit"
+            with LoggingIntercept(module="pyomo_rto"):  # which warns of each undecided search
+                found = rto.overlap(*problem, level=0.5, time_limit=limit)
+            decided += found.status != "time limit"
             seconds.append(time.perf_counter() - began)
         yield Finding(
             f"longest search, {size} inputs",
@@ -246,5 +278,5 @@ def _many_inputs(quick: bool) -> Iterator[Finding]:
             _span(seconds),
             target=f"about {limit:g} at most",
             met=max(seconds) <= limit + 0.25,
-            note=f"{decided} of {count} decided; the rest gave both bounds",
+            note=f"{decided} of {count} decided; any other gave both bounds",
         )

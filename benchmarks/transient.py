@@ -106,9 +106,16 @@ METHODS = {
 }
 _NOISY = {  # how many runs with noise
     "TransientGradients": 80,
-    "TransientGradients, dynamic model": 8,
-    "RELS on the residual": 8,
-    "ResidualRegression": 8,
+    "TransientGradients, dynamic model": 80,
+    "TransientGradients, told 1800 s": 16,
+    "TransientGradients, told 7200 s": 16,
+    "RELS on the residual": 80,
+    "ResidualRegression": 16,
+    "finite differences": 16,
+    "dual on the residual": 16,
+    "dual, filtered": 16,
+    "nested": 16,
+    "ISOPE": 16,
 }
 
 
@@ -190,6 +197,7 @@ def _timing(name: str, times: list[float], method: Method, judged: bool) -> Find
         target=", ".join(wanted) if judged else "",
         met=median <= method.most and len(good) >= method.least if judged else None,
         note=f"{len(good)} of {len(times)} converge",
+        reproduced=None if method.published is None else median <= 1.5 * method.published,
     )
 
 
@@ -227,7 +235,7 @@ def run(quick: bool) -> Result:
         runs = [profits(name, starts[i % 8], noise=1, seed=100 + i) for i in range(count)]
         times = [convergence_time(*outcome) for outcome in runs]
         result.findings.append(_timing(f"{name}, noisy", times, Method(method.stage), False))
-        if count == 80:
+        if name == "TransientGradients":
             good = float(100 * np.isfinite(times).mean())
             label = f"{name}, noisy: runs that converge"
             result.findings.append(Finding(label, good, "%", target=">= 95", met=good >= 95))

@@ -69,6 +69,12 @@ def _own(path: str) -> Case:
     return case
 
 
+def _verdict(finding: Any) -> str:
+    words = [{True: "met", False: "NOT MET"}.get(finding.met)]
+    words += [{True: "reproduces", False: "DOES NOT REPRODUCE"}.get(finding.reproduced)]
+    return "; ".join(filter(None, words))
+
+
 def _table(findings: list[Any]) -> str:
     rows = [
         [
@@ -76,9 +82,9 @@ def _table(findings: list[Any]) -> str:
             f.published,
             None if f.value is None else float(f"{f.value:.5g}"),
             f.unit,
-            "" if f.spread is None else "{:.4g} to {:.4g}".format(*f.spread),
+            "" if f.spread is None else " to ".join(f"{float(f'{x:.4g}'):g}" for x in f.spread),
             f.target,
-            "" if f.met is None else "met" if f.met else "NOT MET",
+            _verdict(f),
             f.note,
         ]
         for f in findings
