@@ -70,7 +70,8 @@ class ProfitTest:
         """For a rate, the quantile of the statistic between two estimates of one plant.
 
         If their errors differ by ``d``, the gain is about ``l' d + d' M d / 2``: the first term
-        comes from the active limits, and the second from the curvature.
+        comes from the active limits, and the second from the curvature. A new target on a limit
+        may need a move back from it, so the active limits share the rate.
 
         For a level, the noise of the active limits counts twice, since it placed the target too.
         Otherwise the gate would select the estimates that put the plant beyond them.
@@ -85,11 +86,12 @@ class ProfitTest:
         linear, curved = appraisal.regret
         reduced = np.linalg.qr(np.vstack([linear, curved]).T)[1]
         linear, quadratic = reduced[:, 0], reduced[:, 1:] @ reduced[:, 1:].T
-        errors = _differences(linear.size, self.needless_moves)
+        rate = self.needless_moves / max(len(appraisal.active_limits), 1)
+        errors = _differences(linear.size, rate)
         pulled = errors @ quadratic
         gains = np.einsum("ij,ij->i", errors, linear + pulled / 2)
         stds = np.linalg.norm(linear + pulled, axis=1)
-        return float(np.quantile(abs(gains) / stds.clip(1e-300), 1 - self.needless_moves))
+        return float(np.quantile(abs(gains) / stds.clip(1e-300), 1 - rate))
 
     def __repr__(self) -> str:
         return f"ProfitTest({settings(self.level, self.needless_moves)})"
