@@ -24,12 +24,14 @@ from scipy.spatial.distance import cdist
 from pyomo_rto.adaptation.regression import creep
 from pyomo_rto.adaptation.trace import LAGS, Trace
 
-# name: the prior's median, its logarithm's standard deviation, the least and the most
+# name: the prior's median, its logarithm's standard deviation, the least and the most.
+# "slope" and "transient" are kept from collapsing. A few moves that happen to show no mismatch
+# would otherwise make the fit sure of slopes that it has never seen, and end the probes.
 _PRIORS = {
-    "slope": (0.5, 1.5, 1e-4, 1e3),  # of the steady residual
+    "slope": (0.5, 0.7, 1e-4, 1e3),  # of the steady residual
     "bend": (1.2, 0.5, 0.2, 6.0),  # how fast that slope changes with the point
     "drift": (1e-5, 2.5, 1e-9, 1.0),  # and with time
-    "transient": (0.4, 1.5, 1e-4, 1e3),  # each lag's gain
+    "transient": (0.4, 1.5, 0.3, 1e3),  # each lag's gain
     "variation": (1.0, 0.7, 0.1, 6.0),  # how fast those gains change with the point
     "slowest": (1 / 8, 0.5, 1 / 100, 1 / 2),  # the time constant beyond which lags fade out
     "roughness": (0.01, 1.5, 1e-4, 1.0),  # the share of a transient that the lags miss

@@ -82,14 +82,28 @@ def test_every_start_reaches_the_reactors_optimum_in_time(method, median):
     assert np.isfinite(times).all() and np.median(times) <= median
 
 
+def test_a_dynamic_model_does_not_make_the_fit_sure_too_soon():
+    method, runs = "TransientGradients, dynamic model", enumerate(5 * williams_otto.STARTS, 2000)
+    times = [convergence_time(*profits(method, x, noise=1, seed=n, share=0.5)) for n, x in runs]
+    assert np.isfinite(times).mean() >= 0.95
+
+
 @pytest.mark.parametrize("name", ["constrained reactor", "chemostat", "reactor train"])
 def test_other_plants_end_near_their_optimum_and_limits(name):
     assert final_miss(name, 0) <= 3
 
 
-@pytest.mark.parametrize("settling_time", [300, 600, timedelta(minutes=20)])
+@pytest.mark.parametrize("settling_time", [600, timedelta(minutes=20)])
 def test_the_steady_slopes_are_found_even_with_a_wrong_settling_time(settling_time):
     assert run(plant(), 30, settling_time)[1].slopes["y"] == approx(TRUE_SLOPES, abs=0.1)
+
+
+@pytest.mark.parametrize("settling_time", [300, 1200])
+def test_a_wrong_settling_time_leaves_no_more_error_than_the_probes_aim_for(settling_time):
+    """They stop at a cost of a tenth of the noise, and a slope's error ``e`` costs ``e**2 / 8``."""
+    found = [run(plant(seed=seed), 30, settling_time)[1].slopes["y"] for seed in range(6)]
+    errors = np.array([[slopes[u] - x for u, x in TRUE_SLOPES.items()] for slopes in found])
+    assert np.mean(errors**2) / 8 < 0.1 * 0.005
 
 
 def test_dead_time_is_learnt():
