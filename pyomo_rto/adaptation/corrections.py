@@ -78,7 +78,6 @@ class Corrections:
                 for node in nodes(row.expr)
             )
         ]
-        self.reaches_objective = id(optimizer.objective) in reached
         self._factors = {
             key: 1.0 if y in equations else tag.conversion.factor
             for y, tag in tags.items()

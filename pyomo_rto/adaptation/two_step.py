@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,12 @@ from pyomo_rto.adaptation.corrections import Corrections, Residuals, correctable
 from pyomo_rto.errors import ModelError, fraction, listed
 from pyomo_rto.estimation.estimator import Estimator
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
+from pyomo_rto.estimation.sight import Sight, unobserved
 from pyomo_rto.estimation.statistics import Statistics
 from pyomo_rto.estimation.tracking import Leaps, Tracker
 from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
-
-_UNMOVED = 0.99  # of its prior's std: the readings add next to nothing to such an estimate
-_TIED = 0.3  # a correlation
 
 
 class TwoStep:
@@ -30,7 +27,8 @@ class TwoStep:
 
     The fit is a ``Reconciliation`` block. It frees the parameters, each fixed Var that has a
     sensor, and each disturbance that has a ``std``. A parameter that the readings do not determine
-    keeps its value, and has an infinite variance.
+    keeps its value, and has an infinite variance. One that they show ten times worse than they once
+    did stays near its last estimate, unless they contradict that.
 
     A meter that the others contradict is left out of the fit, and named in the cycle's reason and
     in the column ``gross_errors``. It could be the model that is wrong there, so its bias still
@@ -75,7 +73,7 @@ class TwoStep:
         self.alpha = alpha
         self._biases: dict[str, float] = {}
         self._share = 1.0  # of one fit's variance, that passes the filter
-        self._tracker, self._leaps = Tracker(alpha or 0.0), Leaps()
+        self._tracker, self._leaps, self._sight = Tracker(alpha or 0.0), Leaps(), Sight()
 
     def setup(self, optimizer: Optimization) -> None:
         """Build the fit, and put the biases on the loop's problem."""
@@ -120,12 +118,15 @@ class TwoStep:
                     f"the readings would make {listed(map(repr, doubted))} leap, and no other "
                     "meter supports that: waiting for the next reading to confirm"
                 )
+        alone, fit = fit, self._sight.steadied(fit, last)
         found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
         self.parameters = {k: x + self.filter * (found[k] - x) for k, x in last.items()}
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
         cycle.values |= self.parameters
-        self.covariance = cycle.covariance = pd.DataFrame(fit.covariance, self._index, self._index)
-        for name, variance in zip(found, fit.covariance.diagonal(), strict=True):
+        self.covariance = cycle.covariance = pd.DataFrame(
+            alone.covariance, self._index, self._index
+        )
+        for name, variance in zip(found, alone.covariance.diagonal(), strict=True):
             if name in process.parameters:
                 cycle.report[f"std.{name}"] = math.sqrt(variance)
         cycle.report["gross_errors"] = ", ".join(faulty)
@@ -138,12 +139,14 @@ class TwoStep:
             )
         if blind := [f"'{k}'" for k in fit.undetermined if k in last and k not in idle]:
             cycle.notes.append(f"the readings do not determine {listed(blind)}")
+        if fit is not alone:
+            cycle.notes.append("what the readings hardly show stays near its last estimate")
         if at_bound := [name for name in on_bounds(fit) if name not in idle]:
             cycle.notes.append(f"the estimate of {listed(map(repr, at_bound))} is on a bound")
 
         self._share = (1 - self.filter) ** 2 * self._share + self.filter**2
         cycle.uncertainty = self._uncertainty(cycle, fit, faulty)
-        cycle.unobserved = self._unobserved(fit) & process.parameters.keys()
+        cycle.unobserved = unobserved(fit, last)
 
         if self._corrections is None:
             return
@@ -161,15 +164,6 @@ class TwoStep:
         self._corrections.set_biases(self._biases)
         now = dict(zip(outputs, biases.tolist(), strict=True))
         cycle.report |= {f"bias.{name}": now[name] for name in self._corrections.used}
-
-    def _unobserved(self, fit: Statistics) -> set[str]:
-        """The free tags that are as uncertain as before the fit, and tied to no other."""
-        estimator, priors = self._estimator, fit.points[0].data.priors
-        before = [priors[k][1] if k in priors else estimator.vague(k) for k in estimator.free]
-        covariance = fit.finite_covariance()
-        stds = np.sqrt(covariance.diagonal())
-        tied = (abs(covariance) > _TIED * np.outer(stds, stds)).sum(axis=1) > 1
-        return set(compress(estimator.free, (stds >= _UNMOVED * np.array(before)) & ~tied))
 
     def _uncertainty(self, cycle: Cycle, fit: Statistics, faulty: list[str]) -> Uncertainty:
         """The covariance of the estimates and the biases, which are independent of each other."""
@@ -209,12 +203,14 @@ class TwoStep:
             "share": self._share,
             "leaps": self._leaps.get_state(),
             "meters": self._tracker.get_state(),
+            "sight": self._sight.get_state(),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
         self.parameters, self._biases = dict(state["parameters"]), dict(state["biases"])
         self._share = state.get("share", 1.0)
+        self._sight.set_state(state.get("sight", {}))
         self._leaps.set_state(state.get("leaps") or Leaps().get_state())
         self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
 

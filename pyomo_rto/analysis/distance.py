@@ -90,7 +90,7 @@ class HotellingTest(_DistanceTest):
         self.level, self.needless_moves = strictness(level, needless_moves, 0.95)
         self.ucl = None if ucl is None else positive("ucl", ucl, zero=True)
         if ucl is not None:
-            self.level = None
+            self.level = None if self.ucl else 0.0
         self._fall_back_on(fallback)
 
     def _test(self, appraisal: Appraisal) -> bool:

@@ -77,6 +77,9 @@ def _outlines(
     # With x = center + spread z + factor y, the optimum has the shortest y that is feasible.
     normals = rows @ factor
     slack = np.column_stack([radius * moving - rows @ spread, room - rows @ optimum.center])
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    lengths[lengths == 0] = 1.0
+    normals, slack = normals / lengths, slack / lengths  # so that all have the units of y
     for active in _active_sets(normals, slack):
         inverse = np.linalg.pinv(normals[active])
         y = inverse @ slack[active]

@@ -281,10 +281,10 @@ def test_a_level_counts_the_noise_of_an_active_limit_twice():
     assert history[1].report["gate.threshold"] == pytest.approx(expected, rel=1e-3)
 
 
-def side_line(std=None):
+def side_line(std=None, least=0.0, meter=False):
     """The best feed is ``price * k - 2``, and without feed nothing shows ``k``."""
     m = pyo.ConcreteModel()
-    m.u, m.y = pyo.Var(bounds=(0, 10), initialize=2), pyo.Var(initialize=1)
+    m.u, m.y = pyo.Var(bounds=(least, 10), initialize=2), pyo.Var(initialize=1)
     m.k, m.price = (pyo.Param(initialize=x, mutable=True) for x in (2.0, 3.0))
     m.made = pyo.Constraint(expr=m.y == m.k * m.u)
     m.storage = pyo.Constraint(expr=m.y <= 12)
@@ -292,7 +292,8 @@ def side_line(std=None):
     return rto.Process(
         m,
         inputs={"u": m.u},
-        measurements={"y": rto.Measurement(m.y, std=STD)},
+        measurements={"y": rto.Measurement(m.y, std=STD)}
+        | ({"flow": rto.Measurement(m.u, std=0.02)} if meter else {}),
         parameters={"k": rto.Parameter(m.k, std=std)},
         disturbances={"price": m.price},
     )
@@ -300,13 +301,34 @@ def side_line(std=None):
 
 @pytest.mark.parametrize("kind", GATES)
 @pytest.mark.parametrize("std", [None, 3.0])
-def test_a_gate_restarts_an_input_whose_parameter_no_reading_shows_at_zero(kind, std):
-    process = side_line(std)
+@pytest.mark.parametrize(("least", "meter"), [(0, False), (0, True), (0.01, False)])
+def test_a_gate_restarts_an_input_whose_parameter_hardly_shows_at_rest(kind, std, least, meter):
+    process = side_line(std, least, meter)
     plant = rto.SimulatedPlant(process, schedule={2: {"price": 0.5}, 6: {"price": 3}})
     history = rto.Loop(process, plant, analysis=kind()).run(7)
     assert [record.status for record in history][3:] == ["held"] * 3 + ["moved"]
-    assert history[5].readings["u"] == pytest.approx(0, abs=1e-7)
+    assert history[5].readings["u"] == pytest.approx(least, abs=1e-7)
     assert history[6].setpoints["u"] == pytest.approx(4, abs=0.2)
+
+
+def test_a_trickle_does_not_spoil_an_estimate_unless_it_contradicts_it():
+    process, schedule = side_line(least=0.05), {2: {"price": 0.05}, 12: {"k": 14.0}}
+    history = rto.Loop(process, rto.SimulatedPlant(process, schedule=schedule)).run(15)
+    assert [history[n].estimates["k"] for n in range(12)] == pytest.approx([2] * 12, abs=0.15)
+    assert history[11].report["std.k"] == pytest.approx(STD / 0.05, rel=1e-3)
+    assert history[-1].estimates["k"] == pytest.approx(14, abs=3 * STD / 0.05)
+
+
+@pytest.mark.parametrize("kind", GATES)
+def test_a_tight_prior_does_not_turn_a_gate_off(kind):
+    process = side_line(0.002)
+    history = rto.Loop(process, rto.SimulatedPlant(process), analysis=kind()).run(20)
+    assert [record.cycle for record in history if record.status == "moved"] == [0]
+
+
+def test_a_control_limit_of_zero_turns_the_gate_off():
+    history, _ = after_a_change(bowl(limit=0.5), rto.HotellingTest(ucl=0), {"k0": 0.99})
+    assert history[1].status == "moved"
 
 
 def test_back_off_still_allows_for_a_parameter_that_no_reading_shows():

@@ -189,3 +189,15 @@ def test_what_has_no_region_is_refused(reactor):
     with pytest.raises(rto.SolveError, match="no unconstrained optimum"):
         linear = rto.Process(m, inputs={"u": m.u}, parameters={"k": m.k})
         rto.UncertainOptimum.from_process(linear, [[1.0]])
+
+
+@pytest.mark.parametrize("units", [(1e4, 1e4), (1e5, 1e-2)])
+def test_the_plot_is_the_same_in_other_units(units):
+    def extremes(unit):
+        both = np.outer(unit, unit)
+        covariance, hessian = [[1, 0.6], [0.6, 1]] * both, [[1, 0.5], [0.5, 1]] / both
+        axes = rto.UncertainOptimum(5 * unit, covariance, hessian).plot(0, [5.5, 6] * unit)
+        pieces = [patch.get_xy() / unit for patch in axes.patches]
+        return np.array([[piece.min(0), piece.max(0)] for piece in pieces])
+
+    assert extremes(np.array(units)) == pytest.approx(extremes(np.ones(2)), abs=1e-3)

@@ -1,0 +1,67 @@
+"""Keep what was known of a parameter when the readings lose sight of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_rto.errors import SolveError
+from pyomo_rto.estimation.fitting import Fitter
+from pyomo_rto.estimation.statistics import Statistics
+from pyomo_rto.process.problem import TOLERANCE
+
+_FAINT = 10.0  # times the least standard deviation that an estimate has had
+_CONTRADICTION = 9.0  # a rise of chi-square
+
+
+class Sight:
+    """Remembers how well each parameter has been seen.
+
+    At a trickle of feed, a fit turns noise into a wild yield. So a parameter that is seen ten
+    times worse than it once was gets a prior: its last estimate, as good as it has ever been.
+    Readings that contradict that prior still overrule it.
+    """
+
+    def __init__(self) -> None:
+        self._least: dict[str, float] = {}
+
+    def steadied(self, fit: Statistics, last: Mapping[str, float]) -> Statistics:
+        """Return a fit of one set, or another with a prior on each parameter that is faint."""
+        stds = dict(
+            zip(fit.estimator.free, np.sqrt(fit.covariance.diagonal()).tolist(), strict=True)
+        )
+        seen = {name: stds[name] for name in last if 0 < stds[name] < math.inf}
+        self._least = self._least | {k: min(x, self._least.get(k, x)) for k, x in seen.items()}
+        faint = {
+            k: (last[k], self._least[k]) for k, x in seen.items() if x > _FAINT * self._least[k]
+        }
+        if faint:
+            data = fit.points[0].data
+            with suppress(SolveError):
+                other = Fitter(fit.estimator, [data], {**data.priors, **faint}, steady=True)()
+                if other.chi2 < fit.chi2 + _CONTRADICTION:
+                    return other
+        return fit
+
+    def get_state(self) -> dict[str, float]:
+        """Return the least standard deviation of each parameter."""
+        return dict(self._least)
+
+    def set_state(self, state: Mapping[str, float]) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._least = dict(state)
+
+
+def unobserved(fit: Statistics, last: Mapping[str, float]) -> set[str]:
+    """Return the parameters that a fit of one set has neither moved nor made any more certain."""
+    estimator, priors = fit.estimator, fit.points[0].data.priors
+    stds = dict(zip(estimator.free, np.sqrt(fit.finite_covariance().diagonal()), strict=True))
+    return {
+        name
+        for name, x in last.items()
+        if stds[name] >= (1 - 1e-9) * (priors[name][1] if name in priors else estimator.vague(name))
+        and abs(fit.value(name) - x) <= TOLERANCE * estimator.process.scale(name)
+    }
