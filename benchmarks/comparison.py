@@ -20,6 +20,12 @@ def _modifiers(gradients: Any) -> dict[str, Any]:
     return {"adaptation": rto.ModifierAdaptation(gradients=gradients)}
 
 
+def _transients(process: rto.Process, plant: Any) -> rto.Loop:
+    """Take the plant to settle in six of its periods, or else in an hour."""
+    gradients = rto.TransientGradients(settling_time=6 * getattr(plant, "period", 600))
+    return rto.Loop(process, plant, **_modifiers(gradients))
+
+
 def schemes() -> dict[str, Any]:
     """Return the published methods and the package's defaults, as schemes for a study."""
     return {
@@ -36,7 +42,7 @@ def schemes() -> dict[str, Any]:
         "modifiers, Broyden": _modifiers(rto.BroydenGradients()),
         "modifiers, RELS": _modifiers(rto.RELS()),
         "modifiers, nested": {"adaptation": rto.NestedModifierAdaptation()},
-        "modifiers, transients": _modifiers(rto.TransientGradients(settling_time=3600)),
+        "modifiers, transients": _transients,
         "ISOPE": {"adaptation": rto.ISOPE()},
     }
 

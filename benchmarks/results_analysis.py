@@ -234,7 +234,7 @@ def _instance(size: int, seed: int) -> tuple[Any, Any, np.ndarray, np.ndarray]:
 
 def _against_scip(quick: bool) -> Finding:
     name, solver = "overlap against big-M with SCIP, 10 inputs", pyo.SolverFactory("scip_direct")
-    if not solver.available():
+    if not solver.available(exception_flag=False):
         return Finding(name, None, note="needs SCIP: pip install pyscipopt")
     ratios, gaps = [], []
     for seed in [1] if quick else range(5):

@@ -223,7 +223,9 @@ def run(quick: bool) -> Result:
     result, shown = Result(), {}
     starts = williams_otto.STARTS[1:2] if quick else williams_otto.STARTS
     for name, method in METHODS.items():
-        if quick and ("told" in name or "dual" in name.removesuffix("dual on the residual")):
+        if quick and (
+            "told" in name or (name.startswith("dual") and name != "dual on the residual")
+        ):
             continue
         share = 0.5 if quick and name != "nested" else 1.0
         runs = [profits(name, start, share=share) for start in starts]

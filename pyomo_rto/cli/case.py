@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 import traceback
 from pathlib import Path
@@ -64,10 +65,19 @@ class Case:
         return self._made("process", rto.Process)  # type: ignore[no-any-return]
 
     def plant(self) -> Any:
-        """Return the file's plant or, without one, a simulation of its own process."""
+        """Return the file's plant or, without one, a simulation of its true or its own process."""
         if self.defines("plant"):
             return self._call(self.module.plant)
-        return rto.SimulatedPlant(self.process())
+        name = "true_process" if self._has_truth() else "process"
+        return rto.SimulatedPlant(self._made(name, rto.Process))
+
+    def _has_truth(self) -> bool:
+        """Whether there is a ``true_process`` that needs no arguments, unlike a file's helper."""
+        try:
+            inspect.signature(self.module.true_process).bind()
+        except (AttributeError, TypeError):
+            return False
+        return True
 
     def loop(self, process: rto.Process, plant: Any) -> rto.Loop:
         """Return the file's loop or, without one, the default loop."""
@@ -104,10 +114,8 @@ class Case:
         if not self.defines("process"):
             return {}
         self.process()  # a fault is named once, with its line, before any run
-        if not self.defines("plant"):
-            return {self.path.stem: rto.Scenario(self.module.process)}
-        truth = self.module.true_process if self.defines("true_process") else None
-        plant = _Seeded(self.module.plant)
+        truth = self.module.true_process if self._has_truth() else None
+        plant = _Seeded(self.module.plant) if self.defines("plant") else None
         return {self.path.stem: rto.Scenario(self.module.process, truth=truth, plant=plant)}
 
 

@@ -43,9 +43,10 @@ def find_solver(solver: Any) -> Any:
             raise ModelError(f"solver= takes a name or a Pyomo solver, not {solver!r}.")
         if hasattr(solver, "available") and not _available(solver):
             how = "'conda install -c conda-forge ipopt'" if "ipopt" in name else "its own installer"
+            how = "'pip install pyscipopt'" if "scip_" in name else f"{how} and put it on the PATH"
             raise ModelError(
-                f"The solver '{name}' is not available. Check the name, install it with {how} "
-                "and put it on the PATH, or leave solver= out to use the embedded Ipopt."
+                f"The solver '{name}' is not available. Check the name, install it with {how}, "
+                "or leave solver= out to use the embedded Ipopt."
             )
     return solver
 

@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -87,3 +89,25 @@ def test_study_ranks_a_users_schemes_on_their_case(command):
     assert status == 0 and out.index("fast") < out.index("slow")
     runs = json.loads(command("study", "case.py", *options, "--json")[1])
     assert runs[-1]["loss"] == pytest.approx(9 / 4, abs=1e-3)
+
+
+def test_a_claim_that_does_not_reproduce_is_called_so(command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from pyomo_rto.benchmarks import Finding, Result\n"
+        "def run(quick): return Result([Finding('gain', 0.0, met=True, reproduced=False)])"
+    )
+    assert "met; DOES NOT REPRODUCE" in command("bench", "mine.py")[1]
+
+
+def test_without_scip_the_pip_command_is_given():
+    script = """
+import sys
+sys.modules["pyscipopt"] = None
+import pyomo_rto as rto
+from pyomo_rto.benchmarks import results_analysis
+from pyomo_rto.models import williams_otto
+print(results_analysis._against_scip(True).note)
+rto.Process(williams_otto.three_reactions(), solver="scip_direct")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "pip install pyscipopt" in done.stdout and "pip install pyscipopt" in done.stderr

@@ -271,6 +271,30 @@ def test_a_case_with_a_dynamic_plant_has_a_loss_if_it_gives_the_truth(command):
     assert "true_process()" in command.warnings
 
 
+@pytest.mark.parametrize(
+    ("inputs", "parameter", "words"),
+    [(("FB", "heat"), "k2", "only one has 'T', 'heat'"), (("FB", "T"), "rate", "changes 'k2'")],
+)
+def test_a_truth_with_other_tags_is_refused(inputs, parameter, words):
+    def truth():
+        m = williams_otto.three_reactions()
+        tags = dict(zip(inputs, (m.FB, m.T), strict=True))
+        return rto.Process(m, inputs=tags, parameters={parameter: m.k[2]})
+
+    def slow(seed):
+        return williams_otto_dynamic.plant(schedule={100: {"k2": 9e8}})
+
+    scenario = rto.Scenario(williams_otto.process, truth=truth, plant=slow)
+    result = rto.Study({"a": {}}, scenario, seeds=1, cycles=1).run(workers=1)
+    assert words in result.failures["error"].item()
+
+
+def test_true_process_is_the_plant_of_a_file_unless_it_is_a_helper(command):
+    assert command(f"{CASE}\ndef true_process(gain): ...")[0]["loss"] == pytest.approx(0.625, 1e-4)
+    doubled = "\ndef true_process():\n    p = process()\n    p.model.gain = 2\n    return p"
+    assert command(CASE + doubled)[0]["loss"] == pytest.approx((9 + 2.25) / 2, 1e-4)
+
+
 def test_a_metric_cannot_take_the_name_of_a_label():
     result = study(seeds=1, cycles=1, metrics=lambda loop: {"error": 0.1}).run(workers=1)
     assert "use none of" in result.failures["error"].iloc[0]

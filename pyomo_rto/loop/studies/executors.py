@@ -78,7 +78,7 @@ def on_processes(tasks: Mapping[Any, Task], workers: int) -> Finished:
                 else:
                     suspects.append(key)
         finally:
-            pool.shutdown(kill_workers=True)
+            pool.shutdown(kill_workers=bool(running))
 
 
 def _lost(error: BaseException | None) -> dict[str, Any]:

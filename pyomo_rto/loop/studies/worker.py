@@ -8,6 +8,7 @@ import pickle
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -102,12 +103,12 @@ def _process(build: Callable[[], Any]) -> Process:
 def _run(task: Task) -> dict[str, Any]:
     scheme, scenario, metrics = map(pickle.loads, (task.scheme, task.scenario, task.metrics))
     process = _process(scenario.process)
-    truth = None if scenario.truth is None else _process(scenario.truth)
+    truth = None if scenario.truth is None else partial(_process, scenario.truth)
     if scenario.plant is not None:
         plant = scenario.plant(task.seed)
     else:
         options = {"start": scenario.start, "noise": scenario.noise, "schedule": scenario.schedule}
-        plant = SimulatedPlant(truth or process, seed=task.seed, **options)
+        plant = SimulatedPlant(truth() if truth else process, seed=task.seed, **options)
     with suppress(AttributeError):
         plant.ignores_store = True  # a case's loop may name the store of the live plant
     loop = Loop(process, plant, **scheme) if isinstance(scheme, Mapping) else scheme(process, plant)
