@@ -130,7 +130,8 @@ class Excitation:
         cycle, optimizer = self.cycle, self.cycle.optimizer
         if self.fit.covariance is None or cycle.optimum is None:
             return np.zeros(self.now.size)
-        doubt = np.tensordot(self.on_cost**2, self.fit.covariance[:, 1:, 1:], 1)
+        weights = self.on_cost if self.fit.stale is None else self.on_cost * ~self.fit.stale
+        doubt = np.tensordot(weights**2, self.fit.covariance[:, 1:, 1:], 1)
         variances, directions = self._directions(doubt)
         which = -1 - (turn // 2) % variances.size
         tilt = (-1) ** turn * np.sqrt(abs(variances[which])) * directions[which]

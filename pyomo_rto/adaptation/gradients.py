@@ -81,6 +81,8 @@ class LocalFit:
     enough
         Probing stops once the doubt costs less than this many standard deviations of a reading
         of the objective.
+    stale
+        Marks the outputs whose sensors have failed. No probe is spent on their doubt.
     """
 
     bias: np.ndarray
@@ -92,6 +94,7 @@ class LocalFit:
     radius: float = np.inf
     turn: int | None = None
     enough: float = 0.0
+    stale: np.ndarray | None = None
 
 
 @runtime_checkable

@@ -22,6 +22,7 @@ _SIZES = np.logspace(-1, 6.5, 31)  # of a residual's slope, in standard deviatio
 _MISMATCH, _DOUBT = 0.3, 1.5  # the prior of that size: a share of the model's, and its log's std
 _SURPRISE = 5.0
 _RADIUS = 0.25
+_SILENT = 5  # cycles without a reading, after which an output is given up for now
 
 
 class ResidualRegression:
@@ -71,7 +72,9 @@ class ResidualRegression:
         weights = np.exp(-(near**2).max(axis=1) / (2 * _RADIUS**2))
         near -= weights @ near / weights.sum()
         spread = near.T @ (near * weights[:, None])
-        return LocalFit(mean[:, 0], mean[:, 1:], covariance, curvature, spread, error, _RADIUS)
+        stale = np.isnan(np.array([row[2] for row in self._rows[-_SILENT:]], float)).all(axis=0)
+        bias, slope = mean[:, 0], mean[:, 1:]
+        return LocalFit(bias, slope, covariance, curvature, spread, error, _RADIUS, stale=stale)
 
     def _regress(self, observation: Observation) -> list[_Posterior | None]:
         eras, points, residuals = (np.array(c, dtype=float) for c in zip(*self._rows, strict=True))

@@ -36,7 +36,7 @@ _PRIORS = {
     "slowest": (1 / 8, 0.5, 1 / 100, 1 / 2),  # the time constant beyond which lags fade out
     "roughness": (0.01, 1.5, 1e-4, 1.0),  # the share of a transient that the lags miss
     "noise": (1.0, 1.0, 0.02, 30.0),  # as a multiple of the stated one
-    "trend": (1e-3, 2.0, 1e-6, 3.0),  # how fast the residual's level creeps
+    "trend": (1e-3, 2.0, 1e-6, 0.1),  # how fast the residual's level creeps
 }
 _MEDIAN, _DOUBT, _LEAST, _MOST = np.array(list(_PRIORS.values())).T
 _TAUS = np.append(0.0, LAGS)
@@ -47,7 +47,14 @@ _KEPT = 0.5  # the correlation between the lags' gains before and after a change
 _SPELL = 20.0  # settling times for which a trend lasts
 _TICK, _MOST_TICKS = 1 / 240, 160  # dead times are whole numbers of ticks
 _SCAN = (0, 8, 18, 30, 45, 62, 82, 105, 130, 160)  # the ticks that a fresh start tries
-_STRAINED = {"drift": 4e-4, "transient": 1.3, "roughness": 0.1, "noise": 4.0}  # that call for one
+_STRAINED = {  # the sizes that call for one
+    "drift": 4e-4,
+    "transient": 1.3,
+    "slowest": 0.22,
+    "roughness": 0.1,
+    "noise": 4.0,
+    "trend": 0.02,
+}
 _FADE = 4  # the power by which lags fade out
 
 
@@ -139,7 +146,7 @@ class Response:
     def __init__(self, design: Design, sizes: np.ndarray) -> None:
         self.design, self.sizes = design, sizes
         slope, self.bend, self.drift, gain, variation, slowest, rough, noise, trend = np.exp(sizes)
-        self.noise, self._trend = noise, trend**2
+        self.noise, self._trend, self._slowest = noise, trend**2, slowest
         rows = design.rows
         self.height = (slope / self.bend) ** 2
         self._steady = np.exp(-(self.bend**2) / 2 * design.apart - self.drift * design.ages)
@@ -267,6 +274,10 @@ class Response:
     def dead_times(self) -> np.ndarray:
         """The dead time of each coordinate."""
         return np.asarray(_TICK * self.design.delays)
+
+    def sluggishness(self, n: int) -> float:
+        """The slowest lag, and the longest dead time of the first ``n`` coordinates."""
+        return float(self._slowest + self.dead_times[:n].max())
 
     def _near(self, point: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The rows' offsets from a point, and their covariances with the surface there."""

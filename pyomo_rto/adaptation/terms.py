@@ -193,9 +193,10 @@ def _assembled(parts: list[tuple[list[int], np.ndarray, LocalFit]], count: int, 
     """Join the fits of some outputs, each in its own arguments, into one in the inputs."""
     bias, slope = np.zeros(count), np.zeros((count, n))
     covariance, curvature = np.zeros((count, n + 1, n + 1)), np.zeros((count, n, n))
-    spreads = []
+    spreads, stale = [], np.zeros(count, bool)
     for rows, basis, fit in parts:
         bias[rows], slope[rows] = fit.bias, fit.slope @ basis
+        stale[rows] = False if fit.stale is None else fit.stale
         if fit.covariance is not None:
             lift = np.zeros((len(basis) + 1, n + 1))
             lift[0, 0], lift[1:, 1:] = 1.0, basis
@@ -223,5 +224,6 @@ def _assembled(parts: list[tuple[list[int], np.ndarray, LocalFit]], count: int, 
         covariance=covariance if some("covariance") else None,
         curvature=curvature if some("curvature") else None,
         spread=min(spreads, key=lambda s: np.linalg.eigvalsh(s)[0], default=None),
+        stale=stale,
         error=error if some("error") else None,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ _ROWS = 120
 _UNREST = 0.03  # the step by which the plant may be from rest at the start
 _SURPRISE, _ODDS = 4.0, 7.0  # a change is tried beyond so many std, and needs these log odds
 _ENOUGH = 0.1
-_HOLD = 1
+_KNOWN = 0.02  # of an output's reach: with more doubt, the loop cannot do without its sensor
+_SILENT = 2.0  # settling times without a reading, after which an output is given up for now
 
 
 class TransientGradients:
@@ -99,12 +101,12 @@ class TransientGradients:
         responses = self._regress(cycle, fresh)
         if not any(responses):
             raise Hold("no measurement that the objective or a limit uses has a sample yet")
-        self._report_frozen(observation)
+        frozen = self._frozen(observation)
         for y, response in zip(observation.outputs, responses, strict=True):
             if response is not None:
                 delays = (response.dead_times * self.settling_time).tolist()
                 self.dead_times[y] = dict(zip(given, delays, strict=True))
-        return self._describe(observation, responses)
+        return self._describe(observation, responses, frozen)
 
     def _digest(self, observation: Observation, taken: samples.Samples) -> None:
         """Turn samples into rows of the regressions."""
@@ -120,8 +122,8 @@ class TransientGradients:
                 for _ in observation.outputs
             ]
         else:
-            self._beat = min(float(times[-1] - taken.since), _USUAL)
-            self._turn += self._beat / _USUAL / _HOLD
+            self._beat = float(times[-1] - taken.since)
+            self._turn += min(self._beat / _USUAL, 1.0)
         trace, before = self._trace, self._trace.points[-1]
         trace.shocks += self._intake.gaps(taken, before, points)
         trace.extend(taken.since, times, points)
@@ -214,7 +216,7 @@ class TransientGradients:
         """Tune the fits to new rows. If those are a surprise, see whether the plant changed."""
         trace, now = self._trace, self._intake.time
         assert trace is not None and now is not None
-        recent = now - 2 * self._beat
+        recent = now - 2 * min(self._beat, _USUAL)
         times = {_onset(response, recent) for response in found}
         found = [response.tuned(3) for response in found]
         moved = np.flatnonzero(np.ptp(trace.points, axis=0) > 0.01)
@@ -233,44 +235,56 @@ class TransientGradients:
                 return other
         return found
 
-    def _report_frozen(self, observation: Observation) -> None:
-        trace, now = self._trace, self._intake.time
+    def _frozen(self, observation: Observation) -> list[str]:
+        """Name the sensors that have ignored a move. Hold if a clear one, and they are needed."""
+        cycle, trace, now = observation.cycle, self._trace, self._intake.time
         assert trace is not None and now is not None
-        frozen = [
-            y
+        ignored = {
+            y: trace.travel(output["last"][1], now - 0.5)
             for y, output in zip(observation.outputs, self._outputs, strict=True)
-            if y in observation.cycle.readings
-            and output["last"] is not None
-            and output["last"][1] < now - 0.5
-            and trace.travel(output["last"][1], now - 0.5) > 0.01
-        ]
-        if frozen:
-            cycle, names = observation.cycle, listed(f"'{y}'" for y in frozen)
+            if y in cycle.readings and output["last"] is not None and output["last"][1] < now - 0.5
+        }
+        if frozen := [y for y, travel in ignored.items() if travel > 1e-4]:
+            names = listed(map(repr, frozen))
             words = f"{names} has not changed although the inputs have, and is left out"
-            others = cycle.readings.keys() & set(observation.outputs) - set(frozen)
-            if not others or any(cycle.process.tags[y].required for y in frozen):
+            sure = {y for y in frozen if ignored[y] > 0.01}
+            others = cycle.readings.keys() & set(observation.outputs) - sure
+            if not others or any(cycle.process.tags[y].required for y in sure):
                 raise Hold(words)
             cycle.notes.append(words)
+        return frozen
 
-    def _describe(self, observation: Observation, responses: list[Response | None]) -> LocalFit:
+    def _describe(
+        self, observation: Observation, responses: list[Response | None], frozen: list[str]
+    ) -> LocalFit:
         now, n, k = self._intake.time, observation.inputs.size, len(responses)
         assert now is not None
         point = np.append(observation.inputs, observation.disturbances)
         units = np.array([output["unit"] for output in self._outputs])
         mean, covariance = np.full((k, n + 1), np.nan), np.zeros((k, n + 1, n + 1))
         curvature = np.zeros((k, n, n))
+        ends = [  # the clock of an output stops with its readings, and so does its trend
+            r.design.time[-1] if r and (y in frozen or r.design.time[-1] < now - _SILENT) else now
+            for y, r in zip(observation.outputs, responses, strict=True)
+        ]
         for i, (response, unit) in enumerate(zip(responses, units, strict=True)):
             if response is not None:
-                values, doubt, hessian = response.taylor(point, now, n)
+                values, doubt, hessian = response.taylor(point, ends[i], n)
                 mean[i], covariance[i], curvature[i] = (
                     unit * values,
                     unit**2 * doubt,
                     unit * hessian,
                 )
+        stale, usable = np.array(ends) < now, np.maximum(5 * observation.noise, _KNOWN * units)
+        if lost := list(compress(observation.outputs, stale & (covariance[:, 0, 0] > usable**2))):
+            raise Hold(
+                f"{listed(map(repr, lost))} has failed, and is too little known here to go on"
+            )
 
         def error(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             there = point + np.append(step, np.zeros(point.size - n))
-            found = units * np.array([r.at(there, now) if r else (0, 0) for r in responses]).T
+            pairs = zip(responses, ends, strict=True)
+            found = units * np.array([r.at(there, end) if r else (0, 0) for r, end in pairs]).T
             return np.nan_to_num(found[0] - mean[:, 0] - mean[:, 1:] @ step), found[1]
 
         design = max((r.design for r in responses if r), key=lambda design: design.time[-1])
@@ -286,10 +300,19 @@ class TransientGradients:
             curvature,
             near.T @ (near * weights[:, None]),
             error,
-            _RADIUS * float(np.sqrt(self._beat / _USUAL)),
+            self._radius(max(r.sluggishness(n) for r in responses if r)),
             turn=int(self._turn + 1e-6),
             enough=_ENOUGH,
+            stale=stale,
         )
+
+    def _radius(self, sluggishness: float) -> float:
+        """Shorten the steps for short cycles, and for a plant that answers later than the next.
+
+        Otherwise several long steps would be made before the first had shown its effect.
+        """
+        answered = min(max(self._beat, _USUAL) / sluggishness, 1.0)
+        return _RADIUS * answered * float(np.sqrt(min(self._beat / _USUAL, 1.0)))
 
     def get_state(self) -> dict[str, Any]:
         """Return the remembered samples, and what was learnt from them."""

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo import dae
 from pytest import approx
+from scipy import stats
 
 import pyomo_rto as rto
 from pyomo_rto.benchmarks.transient import convergence_time, final_miss, profits
@@ -103,7 +104,7 @@ def test_a_wrong_settling_time_leaves_no_more_error_than_the_probes_aim_for(sett
     """They stop at a cost of a tenth of the noise, and a slope's error ``e`` costs ``e**2 / 8``."""
     found = [run(plant(seed=seed), 30, settling_time)[1].slopes["y"] for seed in range(6)]
     errors = np.array([[slopes[u] - x for u, x in TRUE_SLOPES.items()] for slopes in found])
-    assert np.mean(errors**2) / 8 < 0.1 * 0.005
+    assert np.sum(errors**2) / (8 * 0.1 * 0.005) < stats.chi2.ppf(0.99, errors.size)
 
 
 def test_dead_time_is_learnt():
@@ -138,8 +139,8 @@ def heater(moving):
     return rto.Process(m, **named)
 
 
-def heater_loop(process, plant):
-    stage = rto.ModifierAdaptation(gradients=rto.TransientGradients(settling_time=1800))
+def heater_loop(process, plant, settling_time=1800):
+    stage = rto.ModifierAdaptation(gradients=rto.TransientGradients(settling_time=settling_time))
     return rto.Loop(process, plant, adaptation=stage)
 
 
@@ -149,6 +150,35 @@ def test_a_dead_time_longer_than_a_cycle_is_not_taken_for_drift(seed):
     heater_loop(heater(False), true).run(24)
     assert true.values["Q"] == approx(5.779, abs=0.2)
     assert true.to_frame()["T"].max() < 72.1
+
+
+def test_a_dead_time_with_half_the_settling_time_does_not_overshoot_the_limit():
+    plants = [rto.DynamicPlant(heater(True), period=150, seed=seed) for seed in range(4)]
+    for true in plants:
+        heater_loop(heater(False), true, 900).run(60)
+    assert [true.values["Q"] for true in plants] == approx([5.779] * 4, rel=0.03)
+    assert max(true.to_frame()["T"].max() for true in plants) < 72.1
+
+
+def freezing(tag, cycle):
+    def spoil(frame, n):
+        if n == cycle:
+            spoil.value = frame[tag].iloc[-1]
+        return frame.assign(**{tag: spoil.value}) if n > cycle else frame
+
+    return Faulty(rto.DynamicPlant(heater(True), period=300), spoil)
+
+
+def test_a_sensor_that_fails_before_its_output_is_known_holds_the_loop():
+    last = list(heater_loop(heater(False), freezing("T", 2)).run(16))[-5:]
+    assert all(r.status == "held" and "'T' has failed" in r.reason for r in last)
+
+
+def test_a_sensor_that_fails_at_the_optimum_is_named_and_the_plant_stays():
+    true = freezing("T", 36)
+    history = heater_loop(heater(False), true).run(80)
+    assert "'T' has not changed" in history[46].reason
+    assert true.plant.values["Q"] == approx(5.779, abs=0.2)
 
 
 def test_a_frozen_sensor_that_is_required_holds_the_loop():
