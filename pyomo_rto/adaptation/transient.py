@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -275,11 +274,15 @@ class TransientGradients:
                     unit**2 * doubt,
                     unit * hessian,
                 )
-        stale, usable = np.array(ends) < now, np.maximum(5 * observation.noise, _KNOWN * units)
-        if lost := list(compress(observation.outputs, stale & (covariance[:, 0, 0] > usable**2))):
-            raise Hold(
-                f"{listed(map(repr, lost))} has failed, and is too little known here to go on"
-            )
+        stale = np.array(ends) < now
+        for i, response in enumerate(responses):
+            if response is not None and stale[i]:
+                way = observation.inputs - response.design.rows.points[-1, :n]
+                expected, doubt = abs(observation.model_slopes[i]) @ abs(way), covariance[i, 0, 0]
+                usable = max(5 * observation.noise[i], _KNOWN * units[i])
+                if expected > observation.noise[i] and doubt > usable**2:
+                    name = observation.outputs[i]
+                    raise Hold(f"'{name}' has failed, and is too little known here to go on")
 
         def error(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             there = point + np.append(step, np.zeros(point.size - n))

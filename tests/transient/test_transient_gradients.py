@@ -174,6 +174,19 @@ def test_a_sensor_that_fails_before_its_output_is_known_holds_the_loop():
     assert all(r.status == "held" and "'T' has failed" in r.reason for r in last)
 
 
+def test_an_exact_sensor_that_no_move_should_change_does_not_hold_the_loop():
+    m = model().model
+    m.level = pyo.Var(bounds=(None, 5))
+    m.filling = pyo.Constraint(expr=m.level == 2 * m.b)
+    named = tags(m)
+    named["measurements"]["level"] = rto.Measurement(m.level, std=0.005)
+    true = Faulty(plant(), lambda frame, n: frame.assign(level=2 * frame["b"]))
+    true.status = lambda: {"manual": ["b"]}
+    history = heater_loop(rto.Process(m, **named), true, 600).run(25)
+    assert not any("has failed" in record.reason for record in history)
+    assert true.plant.values["a"] == approx(0.75, abs=0.04)
+
+
 def test_a_sensor_that_fails_at_the_optimum_is_named_and_the_plant_stays():
     true = freezing("T", 36)
     history = heater_loop(heater(False), true).run(80)
