@@ -63,7 +63,11 @@ class DynamicPlant:
     ) -> None:
         if not isinstance(process, DynamicProcess):
             raise ModelError("DynamicPlant takes a DynamicProcess. Wrap the model in one.")
-        self.process, self.noise, self.seed = process, noise_factor(noise), whole("seed", seed, 0)
+        self.process, self.noise, self.seed = (
+            process,
+            noise_factor(noise),
+            whole("seed", int(seed) if isinstance(seed, bool) else seed, 0),
+        )
         self.period = seconds("period", period)
         given = self.period / 10 if sample_time is None else sample_time
         self.sample_time = seconds("sample_time", given)

@@ -56,7 +56,11 @@ class SimulatedPlant:
     ) -> None:
         if not isinstance(process, Process):
             raise ModelError("SimulatedPlant takes a Process. Wrap the model in one.")
-        self.process, self.noise, self.seed = process, noise_factor(noise), whole("seed", seed, 0)
+        self.process, self.noise, self.seed = (
+            process,
+            noise_factor(noise),
+            whole("seed", int(seed) if isinstance(seed, bool) else seed, 0),
+        )
         self._simulation = Simulation(process)
         self.values = {
             name: process.nominal[name] for name in process.inputs.keys() & process.nominal
