@@ -59,31 +59,28 @@ class Appraisal:
         return gauge.latest  # type: ignore[no-any-return]
 
     @cached_property
+    def _all_errors(self) -> Errors:
+        if self.cycle.uncertainty is not None:
+            return factored(*self.cycle.uncertainty)
+        if self.cycle.covariance is not None:
+            return self.gauge.errors(self.cycle.covariance)
+        return factored([], None)
+
+    @cached_property
     def errors(self) -> Errors:
         """The errors of the estimates that the readings move. Without adaptation there are none."""
-        return self._errors(self.cycle.unobserved)
-
-    def _errors(self, without: set[str]) -> Errors:
-        cycle = self.cycle
-        if cycle.uncertainty is not None:
-            errors = factored(*cycle.uncertainty)
-        elif cycle.covariance is not None:
-            errors = self.gauge.errors(cycle.covariance)
-        else:
-            return factored([], None)
-        fixed = {id(cycle.optimizer.components[name]) for name in without}
-        if not fixed:
-            return errors
-        kept = [i for i, leaf in enumerate(errors.leaves) if id(leaf) not in fixed]
-        return factored(
-            [errors.leaves[i] for i in kept], errors.factor[kept] @ errors.factor[kept].T
-        )
+        if not self.cycle.unobserved:
+            return self._all_errors
+        leaves, factor = self._all_errors
+        fixed = {id(self.cycle.optimizer.components[name]) for name in self.cycle.unobserved}
+        kept = [i for i, leaf in enumerate(leaves) if id(leaf) not in fixed]
+        return factored([leaves[i] for i in kept], factor[kept] @ factor[kept].T)
 
     def doubt_at(self, inputs: Mapping[str, float]) -> Point:
         """Like ``at``, but with the errors of the unobserved estimates too."""
         if not self.cycle.unobserved:
             return self.at(inputs)
-        return self.gauge.at(inputs, self._errors(set()))
+        return self.gauge.at(inputs, self._all_errors)
 
     def at(self, inputs: Mapping[str, float]) -> Point:
         """The steady state at fixed inputs."""

@@ -134,7 +134,8 @@ class LimitWatch:
             return []
         stds, margins = _excess_std(appraisal, target), gauge.margins()
         clear = np.array([self._lasts(*pair) for pair in zip(gauge.limits, stds, strict=True)])
-        for inputs in [target] if cycle.present is None else [target, cycle.inputs]:
+        apart = cycle.present is not None and target != cycle.inputs
+        for inputs in [target, cycle.inputs] if apart else [target]:
             excess = appraisal.excess_at(inputs)
             clear |= excess - left > _CLEAR * _excess_std(appraisal, inputs)
             clear |= (margins > gauge.round_off()) & (excess > margins) & (left < margins)

@@ -58,10 +58,10 @@ class Sight:
 def unobserved(fit: Statistics, last: Mapping[str, float]) -> set[str]:
     """Return the parameters that a fit of one set has neither moved nor made any more certain."""
     estimator, priors = fit.estimator, fit.points[0].data.priors
+    scale = estimator.process.scale
+    unmoved = [k for k, x in last.items() if abs(fit.value(k) - x) <= TOLERANCE * scale(k)]
+    if not unmoved:
+        return set()
     stds = dict(zip(estimator.free, np.sqrt(fit.finite_covariance().diagonal()), strict=True))
-    return {
-        name
-        for name, x in last.items()
-        if stds[name] >= (1 - 1e-9) * (priors[name][1] if name in priors else estimator.vague(name))
-        and abs(fit.value(name) - x) <= TOLERANCE * estimator.process.scale(name)
-    }
+    before = {k: priors[k][1] if k in priors else estimator.vague(k) for k in unmoved}
+    return {name for name, std in before.items() if stds[name] >= (1 - 1e-9) * std}

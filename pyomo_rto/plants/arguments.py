@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from pyomo_rto.errors import DataError, ModelError, as_float, suggestion
+from pyomo_rto.errors import DataError, ModelError, as_float, suggestion, whole
 
 
 def noise_factor(noise: Any) -> float:
@@ -14,6 +14,11 @@ def noise_factor(noise: Any) -> float:
     if not 0 <= as_float(noise) < math.inf:
         raise ModelError(f"noise is a multiple of the sensors' std, from 0 up, not {noise!r}.")
     return float(noise)
+
+
+def noise_seed(seed: Any) -> int:
+    """Return a simulated plant's ``seed`` as an int, or raise. A boolean counts as 0 or 1."""
+    return whole("seed", int(seed) if isinstance(seed, bool) else seed, 0)
 
 
 def require_inputs(setpoints: Iterable[str], inputs: Collection[str]) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.errors import DataError, ModelError, listed, whole
-from pyomo_rto.plants.arguments import noise_factor, require_inputs
+from pyomo_rto.errors import DataError, ModelError, listed
+from pyomo_rto.plants.arguments import noise_factor, noise_seed, require_inputs
 from pyomo_rto.process.dynamic import DynamicProcess, Motion, seconds
 
 __all__ = ["DynamicPlant"]
@@ -63,11 +63,7 @@ class DynamicPlant:
     ) -> None:
         if not isinstance(process, DynamicProcess):
             raise ModelError("DynamicPlant takes a DynamicProcess. Wrap the model in one.")
-        self.process, self.noise, self.seed = (
-            process,
-            noise_factor(noise),
-            whole("seed", int(seed) if isinstance(seed, bool) else seed, 0),
-        )
+        self.process, self.noise, self.seed = process, noise_factor(noise), noise_seed(seed)
         self.period = seconds("period", period)
         given = self.period / 10 if sample_time is None else sample_time
         self.sample_time = seconds("sample_time", given)

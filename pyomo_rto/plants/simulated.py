@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.errors import ModelError, whole
-from pyomo_rto.plants.arguments import noise_factor, require_inputs
+from pyomo_rto.errors import ModelError
+from pyomo_rto.plants.arguments import noise_factor, noise_seed, require_inputs
 from pyomo_rto.process import Process, Solution
 from pyomo_rto.process.simulation import Simulation
 
@@ -56,11 +56,7 @@ class SimulatedPlant:
     ) -> None:
         if not isinstance(process, Process):
             raise ModelError("SimulatedPlant takes a Process. Wrap the model in one.")
-        self.process, self.noise, self.seed = (
-            process,
-            noise_factor(noise),
-            whole("seed", int(seed) if isinstance(seed, bool) else seed, 0),
-        )
+        self.process, self.noise, self.seed = process, noise_factor(noise), noise_seed(seed)
         self._simulation = Simulation(process)
         self.values = {
             name: process.nominal[name] for name in process.inputs.keys() & process.nominal
