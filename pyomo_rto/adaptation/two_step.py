@@ -14,7 +14,7 @@ from pyomo_rto.adaptation.corrections import Corrections, Residuals, correctable
 from pyomo_rto.errors import ModelError, fraction, listed
 from pyomo_rto.estimation.estimator import Estimator
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
-from pyomo_rto.estimation.sight import Sight, unobserved
+from pyomo_rto.estimation.precision import BestPrecision, unobserved
 from pyomo_rto.estimation.statistics import Statistics
 from pyomo_rto.estimation.tracking import Leaps, Tracker
 from pyomo_rto.process.expressions import nodes, variables
@@ -73,7 +73,11 @@ class TwoStep:
         self.alpha = alpha
         self._biases: dict[str, float] = {}
         self._share = 1.0  # of one fit's variance, that passes the filter
-        self._tracker, self._leaps, self._sight = Tracker(alpha or 0.0), Leaps(), Sight()
+        self._tracker, self._leaps, self._precision = (
+            Tracker(alpha or 0.0),
+            Leaps(),
+            BestPrecision(),
+        )
 
     def setup(self, optimizer: Optimization) -> None:
         """Build the fit, and put the biases on the loop's problem."""
@@ -118,7 +122,7 @@ class TwoStep:
                     f"the readings would make {listed(map(repr, doubted))} leap, and no other "
                     "meter supports that: waiting for the next reading to confirm"
                 )
-        alone, fit = fit, self._sight.steadied(fit, last)
+        alone, fit = fit, self._precision.steadied(fit, last)
         found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
         self.parameters = {k: x + self.filter * (found[k] - x) for k, x in last.items()}
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
@@ -203,14 +207,14 @@ class TwoStep:
             "share": self._share,
             "leaps": self._leaps.get_state(),
             "meters": self._tracker.get_state(),
-            "sight": self._sight.get_state(),
+            "sight": self._precision.get_state(),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
         self.parameters, self._biases = dict(state["parameters"]), dict(state["biases"])
         self._share = state.get("share", 1.0)
-        self._sight.set_state(state.get("sight", {}))
+        self._precision.set_state(state.get("sight", {}))
         self._leaps.set_state(state.get("leaps") or Leaps().get_state())
         self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
 

@@ -16,7 +16,7 @@ from scipy import special
 from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.blocks import Overlap  # type: ignore[attr-defined]
 from pyomo_rto.analysis.optimum import UncertainOptimum, comparable, radius_squared
-from pyomo_rto.analysis.search import GAP, Search
+from pyomo_rto.analysis.search import GAP, OverlapSearch
 from pyomo_rto.errors import ModelError, SolveError, positive
 
 __all__ = ["OverlapResult", "overlap"]
@@ -129,7 +129,7 @@ def search(
 ) -> OverlapResult:
     """Run the global search on checked arguments, with a ``threshold`` on ``c`` or None."""
     deadline = time.perf_counter() + time_limit
-    tree = Search(a, b, lower, upper)
+    tree = OverlapSearch(a, b, lower, upper)
     tree.run(threshold, deadline)
     low, high = tree.lower_bound, tree.upper_bound
     late = time.perf_counter() >= deadline

@@ -44,7 +44,7 @@ class _Node(NamedTuple):
     branch: int
 
 
-class Search:
+class OverlapSearch:
     """The search for one pair of regions.
 
     Attributes

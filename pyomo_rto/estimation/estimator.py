@@ -50,7 +50,7 @@ class DataSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class FittedState:
     """The solution for ``data``: the value of each of the process's tags, and the slopes."""
 
     data: DataSet
@@ -68,7 +68,7 @@ class Estimator(Problem):
     sensors : list
         The tags whose readings are fitted: the measurements, and the disturbances with a ``std``.
     place : dict
-        The position of each tag in a ``Point``'s arrays.
+        The position of each tag in a ``FittedState``'s arrays.
     """
 
     def __init__(self, process: Process, correlated: Sequence[Sequence[str]] = ()) -> None:
@@ -117,7 +117,7 @@ class Estimator(Problem):
 
     def fit(
         self, data: DataSet, correlation: Correlation | None = None, exact: Sequence[str] = ()
-    ) -> Point:
+    ) -> FittedState:
         """Solve for one set, or raise ``SolveError``.
 
         A free tag that has neither a prior nor a sensor gets a vague prior at its best guess, so
@@ -143,7 +143,7 @@ class Estimator(Problem):
         if self.structure.held:
             self._start_from_simulation(guess)
         self._solve(data, guess)
-        return Point(data, self.report.values()[: len(self.place)], self._differentiate())
+        return FittedState(data, self.report.values()[: len(self.place)], self._differentiate())
 
     def vague(self, name: str) -> float:
         """The standard deviation of a free tag's vague prior."""

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 
 from pyomo_rto.errors import SolveError
 from pyomo_rto.estimation.block import Correlation
-from pyomo_rto.estimation.estimator import DataSet, Estimator, Pairs, Point
+from pyomo_rto.estimation.estimator import DataSet, Estimator, FittedState, Pairs
 from pyomo_rto.estimation.statistics import Statistics, Suspect, reduce
 from pyomo_rto.process.problem import TOLERANCE
 
@@ -49,7 +49,7 @@ class Fitter:
         self.estimator, self.sets, self.priors = estimator, list(sets), dict(priors)
         self.correlation, self._steady, self._labels = dict(correlation or {}), steady, labels
         self._starts: dict[int, Any] = {}
-        self._solved: dict[int, Point] = {}
+        self._solved: dict[int, FittedState] = {}
         self._parameters: dict[str, float] = {}
 
     def __call__(self, dropped: Collection[Suspect] = ()) -> Statistics:
@@ -93,7 +93,9 @@ class Fitter:
                     return Statistics(estimator, [point], correlation)
         return fit
 
-    def _points(self, sets: Sequence[DataSet], parameters: Mapping[str, float]) -> list[Point]:
+    def _points(
+        self, sets: Sequence[DataSet], parameters: Mapping[str, float]
+    ) -> list[FittedState]:
         estimator = self.estimator
         for row, data in enumerate(sets):
             data = replace(data, pinned={**data.pinned, **parameters})

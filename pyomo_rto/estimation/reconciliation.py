@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from pyomo_rto.errors import DataError, ModelError, SolveError, as_float, require_known
-from pyomo_rto.estimation import arguments
+from pyomo_rto.estimation import data_sets
 from pyomo_rto.estimation.estimator import estimator_of
 from pyomo_rto.estimation.faults import Diagnosis, diagnose, normal_limit, p_value
 from pyomo_rto.estimation.fitting import LOSSES, Fitter, on_bounds
@@ -95,9 +95,9 @@ def reconcile(
         raise DataError(f"alpha is a probability between 0 and 1, not {alpha!r}.")
     require_known([loss], ("squared", *LOSSES), "loss")
     process.refresh()
-    rows, index = arguments.rows_of(process, data)
-    pairs, groups = arguments.correlations(process, correlation)
-    noise, known = arguments.deviations(process, std), arguments.priors(process, priors, rows[0])
+    rows, index = data_sets.rows_of(process, data)
+    pairs, groups = data_sets.correlations(process, correlation)
+    noise, known = data_sets.deviations(process, std), data_sets.priors(process, priors, rows[0])
     modes = [process.find_mode(row) if process.modes else {} for row in rows]
     estimator = estimator_of(process, groups)
     sets = [

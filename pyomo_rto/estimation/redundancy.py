@@ -11,7 +11,7 @@ import networkx as nx
 import pandas as pd
 
 from pyomo_rto.errors import ModelError, SolveError, listed, require_known
-from pyomo_rto.estimation import arguments
+from pyomo_rto.estimation import data_sets
 from pyomo_rto.estimation.estimator import Estimator, estimator_of
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 from pyomo_rto.process import Process
@@ -91,7 +91,7 @@ def observability(
     estimator = estimator_of(process)
     absent = [missing] if isinstance(missing, str) else list(missing)
     require_known(absent, estimator.sensors, "sensor")
-    given = arguments.rows_of(process, dict(at or {}))[0][0]
+    given = data_sets.rows_of(process, dict(at or {}))[0][0]
     absent += [name for name, x in given.items() if math.isnan(x)]
     given = {name: x for name, x in given.items() if not math.isnan(x)}
     try:

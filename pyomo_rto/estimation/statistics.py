@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_rto.estimation import linear
 from pyomo_rto.estimation.block import Correlation, whitening
-from pyomo_rto.estimation.estimator import Estimator, Pairs, Point
+from pyomo_rto.estimation.estimator import Estimator, FittedState, Pairs
 from pyomo_rto.estimation.linear import row_squares
 
 _BLIND = 1e-7  # a value that moves by this share of an unseen direction is not determined
@@ -67,7 +67,7 @@ class Part:
 
 def reduce(
     estimator: Estimator,
-    point: Point,
+    point: FittedState,
     correlation: Correlation,
     shared: Sequence[str] = (),
     *,
@@ -159,7 +159,7 @@ class Statistics:
     def __init__(
         self,
         estimator: Estimator,
-        points: Sequence[Point],
+        points: Sequence[FittedState],
         correlation: Correlation | None = None,
         shared: Sequence[str] = (),
         priors: Pairs | None = None,

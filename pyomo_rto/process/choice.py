@@ -11,8 +11,8 @@ from pyomo_rto.errors import ModelError, SolveError, suggestion
 from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.modes import Mode, Modes
 from pyomo_rto.process.problem import Problem, Selection
-from pyomo_rto.process.search import Search
-from pyomo_rto.process.standstill import Floors
+from pyomo_rto.process.search import RoutedSearch
+from pyomo_rto.process.standstill import NonNegativeStates
 from pyomo_rto.process.term_check import TermCheck
 from pyomo_rto.solvers.recent import keep
 
@@ -45,7 +45,7 @@ class ModeChoice(Problem):
             low, high = map(tag.to_model, self.bounds(name))
             ranges[id(tag.component)] = low, high
         drifting = (tag.component for tag in (process.disturbances | process.parameters).values())
-        implied = Floors(process.by_mode.every, ranges, drifting)
+        implied = NonNegativeStates(process.by_mode.every, ranges, drifting)
         found = {s.name: process.model.find_component(s.source) for s in self.sides if s.keeps_sign}
         return [n for n, v in found.items() if process.by_mode.can_be_shut(v) or implied.is_zero(v)]
 
@@ -69,7 +69,9 @@ class ModeChoice(Problem):
 
     def _make_backend(self) -> Backend:
         return (
-            Search(self.model, self.modes, self.process) if self.modes else super()._make_backend()
+            RoutedSearch(self.model, self.modes, self.process)
+            if self.modes
+            else super()._make_backend()
         )
 
     def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:

@@ -170,7 +170,7 @@ def exact_search(model: Any, process: Process) -> Backend:
     return _other(model, process)
 
 
-class Search(Backend):
+class RoutedSearch(Backend):
     """The solves of a disjunctive optimisation, which may take three routes.
 
     The economic optimum goes to the process's solver, and the other searches to ``rto.gdp``. The

@@ -21,7 +21,7 @@ _DRIFT = 1e3  # the factor by which a disturbance or a parameter may change, wit
 _DEEPEST = 40
 
 
-class Floors:
+class NonNegativeStates:
     """Finds the states that the equations themselves keep at zero or above.
 
     ``flow == gain * opening`` is one, and ``vent == made - used`` is not.

@@ -12,7 +12,7 @@ from pyomo.core import Constraint, Objective
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers import diagnose
 from pyomo_rto.solvers.layout import Layout, Row
-from pyomo_rto.solvers.nlp import Outcome, Point, typed_options
+from pyomo_rto.solvers.nlp import Outcome, PrimalDual, typed_options
 from pyomo_rto.solvers.recent import keep
 from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
 from pyomo_rto.solvers.translate import Translator, no_value, values_of
@@ -198,6 +198,8 @@ def _nothing_free(layout: Layout, p: np.ndarray) -> Outcome:
     nlp.p[:] = p
     nlp.residuals.run()
     bodies, objective = nlp.residuals.results
-    point = Point(bodies.copy(), np.zeros(nlp.m), np.zeros(nlp.m, np.int8), float(objective[0]))
+    point = PrimalDual(
+        bodies.copy(), np.zeros(nlp.m), np.zeros(nlp.m, np.int8), float(objective[0])
+    )
     status = "Solve_Succeeded" if np.isfinite(objective[0]) else "Invalid_Number_Detected"
     return Outcome(status, point, method="evaluation")

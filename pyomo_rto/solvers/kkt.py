@@ -68,7 +68,7 @@ class KKT:
     free, rows : numpy.ndarray
         The variables off their bounds, and the active rows.
     unknowns : numpy.ndarray
-        Both, as positions in a ``Point``'s arrays.
+        Both, as positions in a ``PrimalDual``'s arrays.
     """
 
     def __init__(self, nlp: NLP, sides: np.ndarray) -> None:

@@ -17,7 +17,7 @@ from pyomo.core.base.suffix import SuffixFinder
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.solvers.evaluate import Evaluator
 from pyomo_rto.solvers.newton import Resolver
-from pyomo_rto.solvers.nlp import Point, compile_nlp
+from pyomo_rto.solvers.nlp import PrimalDual, compile_nlp
 from pyomo_rto.solvers.translate import Translator, column
 from pyomo_rto.solvers.watch import Snapshot
 
@@ -43,7 +43,7 @@ class Layout:
         The places of the first two among the translator's leaves.
     constant : numpy.ndarray
         The rows without a free variable. They are checked, and hidden from Ipopt.
-    last : Point or None
+    last : PrimalDual or None
         The last solution.
     """
 
@@ -73,7 +73,7 @@ class Layout:
         self.resolver = Resolver(self.nlp)
         self.constant = np.setdiff1d(np.arange(self.nlp.m), self.nlp.jacobian_rows)
         self.scale = np.ones(self.nlp.n + self.nlp.m + 1)
-        self.last: Point | None = None
+        self.last: PrimalDual | None = None
         self._bounds_read: Snapshot | None = None
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -102,11 +102,11 @@ class Layout:
 
     @cached_property
     def position(self) -> dict[int, int]:
-        """The position of each free Var and Constraint in a ``Point``'s arrays, by ``id``."""
+        """The position of each free Var and Constraint in a ``PrimalDual``'s arrays, by ``id``."""
         return {id(c): i for i, c in enumerate([*self.variables, *self.constraints])}
 
     def component(self, position: int) -> Any:
-        """Return the Var or Constraint at a position of a ``Point``'s arrays."""
+        """Return the Var or Constraint at a position of a ``PrimalDual``'s arrays."""
         n = self.nlp.n
         return self.variables[position] if position < n else self.constraints[position - n]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rto.solvers.kkt import KKT, Factors
-from pyomo_rto.solvers.nlp import NLP, Outcome, Point
+from pyomo_rto.solvers.nlp import NLP, Outcome, PrimalDual
 from pyomo_rto.solvers.recent import keep
 
 TRACE = 1e-6
@@ -48,7 +48,7 @@ class Resolver:
     def solve(
         self,
         guess: np.ndarray,
-        last: Point | None,
+        last: PrimalDual | None,
         p: np.ndarray,
         lower: np.ndarray,
         upper: np.ndarray,
@@ -96,7 +96,7 @@ class Resolver:
         return outcome
 
     def _on_a_ridge(
-        self, point: Point, p: np.ndarray, lower: np.ndarray, upper: np.ndarray
+        self, point: PrimalDual, p: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> bool:
         """Whether a bound that holds nothing back hides a direction of negative curvature."""
         nlp, idle = self.nlp, (point.sides != 0) & (abs(point.multipliers) <= _FLOOR)
@@ -122,8 +122,13 @@ class Resolver:
         return floors
 
     def newton(
-        self, start: Point, p: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = _STEPS
-    ) -> Point | None:
+        self,
+        start: PrimalDual,
+        p: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        steps: int = _STEPS,
+    ) -> PrimalDual | None:
         """Follow ``start`` to a verified local minimum, or return None."""
         nlp, n = self.nlp, self.nlp.n
         sides, factors = start.sides, start.factors
@@ -151,7 +156,7 @@ class Resolver:
                 broken = ~(excess <= 0) & (sides == 0)
                 within = values.copy()
                 within[:n] = np.minimum(np.maximum(nlp.x, lower[:n]), upper[:n])
-                point = Point(within, multipliers, sides, float(objective[0]), factors)
+                point = PrimalDual(within, multipliers, sides, float(objective[0]), factors)
                 if not (broken | wrong).any():
                     return point
                 traces = broken & (values < lower) & (values >= self._floors(lower, upper))
@@ -225,7 +230,7 @@ class Resolver:
 
 
 def _active_sets(
-    rough: Point, n: int, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray
+    rough: PrimalDual, n: int, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Guess the active set of Ipopt's point, the likeliest first.
 

@@ -39,7 +39,7 @@ _SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Fou
 
 
 @dataclass(frozen=True)
-class Point:
+class PrimalDual:
     """A primal-dual point. Each array lists the variables first, and then the rows.
 
     Attributes
@@ -68,7 +68,7 @@ class Outcome:
     """How a solve ended. ``status`` is Ipopt's word; ``point`` is a solution only if ``ok``."""
 
     status: str
-    point: Point | None = None
+    point: PrimalDual | None = None
     iterations: int = 0
     method: str = "ipopt"
     message: str = ""
@@ -119,7 +119,7 @@ class NLP:
         arguments = [self.x, self.p, np.ones(1), self.multipliers]
         return Buffered(ca.Function(name, self._symbols, outputs), arguments)
 
-    def move_to(self, point: Point, p: np.ndarray) -> None:
+    def move_to(self, point: PrimalDual, p: np.ndarray) -> None:
         """Make ``point`` and ``p`` the arguments of the compiled functions."""
         self.x[:], self.p[:] = point.values[: self.n], p
         self.multipliers[:] = point.multipliers[self.n :]
@@ -178,14 +178,14 @@ class NLP:
 
     def ipopt(
         self,
-        start: Point | np.ndarray,
+        start: PrimalDual | np.ndarray,
         p: np.ndarray,
         lower: np.ndarray,
         upper: np.ndarray,
         scale: np.ndarray,
         options: Mapping[str, Any],
     ) -> Outcome:
-        """Run Ipopt: warm from a ``Point``, cold from an array of the variables.
+        """Run Ipopt: warm from a ``PrimalDual``, cold from an array of the variables.
 
         ``scale`` has a factor for each variable, each row and, last, the objective.
         """
@@ -194,7 +194,7 @@ class NLP:
         # CasADi makes this check itself. With it on, Ipopt crashes after a failed evaluation.
         settings.pop("check_derivatives_for_naninf", None)
         arguments = {}
-        if isinstance(start, Point):
+        if isinstance(start, PrimalDual):
             settings = {**_WARM, **settings}
             settings["max_iter"] = min(int(options.get("max_iter", 3000)), _WARM_ITERATIONS)
             duals = start.multipliers * f_scale / factors
@@ -224,7 +224,7 @@ class NLP:
         sides[lower == upper] = 1
         values /= factors
         np.clip(values[:n], lower[:n], upper[:n], out=values[:n])
-        point = Point(
+        point = PrimalDual(
             values, duals * factors / f_scale, sides.astype(np.int8), float(answer["f"]) / f_scale
         )
         return Outcome(statistics["return_status"], point, statistics.get("iter_count", 0))

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_rto.solvers.newton import Resolver
-from pyomo_rto.solvers.nlp import NLP, Point
+from pyomo_rto.solvers.nlp import NLP, PrimalDual
 from pyomo_rto.solvers.translate import column
 
 
@@ -26,7 +26,9 @@ class Roots:
         """Return the root near ``guess``, or None."""
         (lower, upper), n = self._bounds, self._size
         zeros = np.zeros(lower.size)
-        start = Point(np.append(guess, zeros[n:]), zeros, (lower == upper).astype(np.int8), 0.0)
+        start = PrimalDual(
+            np.append(guess, zeros[n:]), zeros, (lower == upper).astype(np.int8), 0.0
+        )
         point = self._resolver.newton(start, p, lower, upper)
         if point is None:
             outcome = self._resolver.solve(

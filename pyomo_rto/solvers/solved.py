@@ -14,7 +14,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 
 from pyomo_rto.solvers.layout import Layout
-from pyomo_rto.solvers.nlp import Point
+from pyomo_rto.solvers.nlp import PrimalDual
 
 IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 """The names of the suffixes that receive multipliers."""
@@ -24,7 +24,7 @@ class Solved(NamedTuple):
     """A solution, with the numbers of the problem that it solves."""
 
     layout: Layout
-    point: Point
+    point: PrimalDual
     p: np.ndarray
 
     def multipliers(self, suffix: str) -> list[tuple[Any, float]]:

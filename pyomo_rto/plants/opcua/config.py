@@ -41,7 +41,7 @@ NODE = re.compile(
 
 
 @dataclass(frozen=True)
-class Point:
+class TagNodes:
     """One tag's nodes. It is read at ``readback``, and an input is written at ``node``."""
 
     node: str
@@ -78,8 +78,8 @@ class Config:
     heartbeat: str | None
     enabled: str | None
     security: Security
-    points: dict[str, Point]
-    inputs: dict[str, Point]
+    points: dict[str, TagNodes]
+    inputs: dict[str, TagNodes]
 
     def controls(self) -> dict[str, str]:
         """Return the operator's nodes, by what a message calls them."""
@@ -186,7 +186,7 @@ def _config(path: Path, top: _Table) -> Config:
     if sample and period / sample > 1e5:
         raise DataError("'sample' gives more than the 100,000 samples that a cycle may have.")
     stale = top.number("stale", max(60, 5 * period), most=math.inf)
-    groups: dict[str, dict[str, Point]] = {}
+    groups: dict[str, dict[str, TagNodes]] = {}
     for section in _SECTIONS:
         entries = _Table(top.content.get(section, {}), section, None).content
         if twice := [tag for tag in entries if any(tag in group for group in groups.values())]:
@@ -225,13 +225,13 @@ def _url(url: str) -> str:
     raise DataError(f"'url' is {url!r}, which is no address such as 'opc.tcp://127.0.0.1:4840'.")
 
 
-def _point(section: str, tag: str, entry: Any, stale: float) -> Point:
+def _point(section: str, tag: str, entry: Any, stale: float) -> TagNodes:
     is_input = section == "inputs"
     if not isinstance(entry, dict):
         entry = {"node": _Table({tag: entry}, section, None).node(tag)}
     table = _Table(entry, f"{section}.{tag}", _INPUT if is_input else _INPUT[:2])
     node = table.node("node", needed=True)
-    return Point(
+    return TagNodes(
         node,
         table.node("readback") or node,
         table.number("stale", math.inf if is_input else stale, most=math.inf),

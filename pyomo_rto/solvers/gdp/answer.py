@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_rto.errors import listed
 from pyomo_rto.solvers import diagnose
 from pyomo_rto.solvers.gdp.modes import INFEASIBLE, UNBOUNDED
-from pyomo_rto.solvers.gdp.search import Search
+from pyomo_rto.solvers.gdp.search import BranchAndCut
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Answer:
         return abs(self.objective - self.bound) / max(abs(self.objective), 1e-10)
 
 
-def conclude(search: Search) -> Answer:
+def conclude(search: BranchAndCut) -> Answer:
     """Describe a search that has stopped."""
     sense, best = search.programme.sense, search.best
     outcomes = [outcome for _, outcome in search.visited.values() if outcome is not None]
@@ -95,7 +95,7 @@ def conclude(search: Search) -> Answer:
 _NO_TIME = "the time limit was reached before a feasible solution was found"
 
 
-def _doubts(search: Search) -> list[str]:
+def _doubts(search: BranchAndCut) -> list[str]:
     if b"" in search.unproved and not search.nodes:
         return ["no bound was asked for"]
     cuts, doubts = search.relaxation.cuts, []
@@ -122,20 +122,20 @@ def _doubts(search: Search) -> list[str]:
     return doubts
 
 
-def _rows_with(search: Search, atoms: np.ndarray) -> str:
+def _rows_with(search: BranchAndCut, atoms: np.ndarray) -> str:
     p = search.programme
     marked = np.concatenate([np.zeros(p.size, dtype=bool), atoms])[p.columns]
     rows = np.unique(p.rows[marked & (search.numbers.entries != 0)])
     return listed((f"'{p.statements[i].component.name}'" for i in rows), 3)
 
 
-def _without_bounds(search: Search) -> str:
+def _without_bounds(search: BranchAndCut) -> str:
     numbers = search.numbers
     endless = np.flatnonzero(np.isinf(numbers.upper - numbers.lower))
     return listed(f"'{search.programme.variables[j].name}'" for j in endless)
 
 
-def _why(search: Search, key: bytes) -> str:
+def _why(search: BranchAndCut, key: bytes) -> str:
     mode, outcome = search.visited[key]
     assert outcome is not None
     if outcome.message:
@@ -143,7 +143,7 @@ def _why(search: Search, key: bytes) -> str:
     return diagnose.after_solving(search.programme.layout, outcome, mode.p, mode.lower, mode.upper)
 
 
-def _failure(search: Search) -> tuple[str, str]:
+def _failure(search: BranchAndCut) -> tuple[str, str]:
     p, relaxation = search.programme, search.relaxation
     if search.unproved:
         tried = {key: outcome for key, (_, outcome) in search.visited.items() if outcome}

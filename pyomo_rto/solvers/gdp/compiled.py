@@ -19,7 +19,7 @@ from pyomo_rto.solvers.gdp.branching import Branching
 from pyomo_rto.solvers.gdp.modes import Modes
 from pyomo_rto.solvers.gdp.programme import Numbers, Programme
 from pyomo_rto.solvers.gdp.relaxation import Relaxation
-from pyomo_rto.solvers.gdp.search import Incumbent, Limits, Search
+from pyomo_rto.solvers.gdp.search import BranchAndCut, Incumbent, Limits
 from pyomo_rto.solvers.gdp.structure import Contents
 from pyomo_rto.solvers.nlp import typed_options
 from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
@@ -136,7 +136,7 @@ class CompiledGDP:
             if not np.array_equal(numbers.start[: p.n], form.left, equal_nan=True):
                 form.modes.forget()  # the user has chosen where to start
                 form.left = numbers.start[: p.n]
-            search = Search(form.relaxation, form.modes, form.branching, numbers, limits)
+            search = BranchAndCut(form.relaxation, form.modes, form.branching, numbers, limits)
             strategy.run(search, bound=bound)
             answer = conclude(search)
         if answer.found and search.best is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_rto.solvers.gdp import highs
 from pyomo_rto.solvers.gdp.presolve import Reduced
 from pyomo_rto.solvers.gdp.programme import Programme
-from pyomo_rto.solvers.nlp import NLP, Outcome, Point
+from pyomo_rto.solvers.nlp import NLP, Outcome, PrimalDual
 from pyomo_rto.solvers.recent import keep
 
 INFEASIBLE, UNBOUNDED = "Infeasible_Problem_Detected", "Diverging_Iterates"
@@ -47,7 +47,7 @@ class Modes:
 
     def __init__(self, programme: Programme) -> None:
         self.programme, self._layout = programme, programme.layout
-        self._points: dict[bytes, Point] = {}
+        self._points: dict[bytes, PrimalDual] = {}
         self._highs = highs.new_highs(presolve="off")
         self.options: Mapping[str, Any] = {}
         self.deadline = np.inf
@@ -59,7 +59,7 @@ class Modes:
             _trial().ipopt(one, np.zeros(0), 0 * one, one, np.ones(2), quiet)
         self.options = options
 
-    def remember(self, integers: np.ndarray, point: Point) -> None:
+    def remember(self, integers: np.ndarray, point: PrimalDual) -> None:
         """Make ``point`` the start of its mode."""
         keep(self._points, integers.tobytes(), point, _MODES_KEPT)
 
@@ -67,7 +67,7 @@ class Modes:
         """Drop every start."""
         self._points.clear()
 
-    def _last(self, mode: Reduced) -> Point | None:
+    def _last(self, mode: Reduced) -> PrimalDual | None:
         """The mode's last solution, with its active set made to suit the present bounds."""
         last = self._points.get(mode.integers.tobytes())
         if last is None:
@@ -78,7 +78,7 @@ class Modes:
             return last
         return replace(last, sides=sides, multipliers=last.multipliers * (sides != 0), factors=None)
 
-    def _newton(self, mode: Reduced, start: Point | None) -> Outcome | None:
+    def _newton(self, mode: Reduced, start: PrimalDual | None) -> Outcome | None:
         if start is None:
             return None
         point = self._layout.resolver.newton(start, mode.p, mode.lower, mode.upper)
@@ -105,7 +105,7 @@ class Modes:
         sides[np.isinf(np.where(sides > 0, high, low))] = 0
         values, multipliers = np.zeros(n + m), np.zeros(n + m)
         values[:n], multipliers[n:] = np.clip(hint.x, low[:n], high[:n]), prices * (sides[n:] != 0)
-        return self._newton(mode, Point(values, multipliers, sides, 0.0))
+        return self._newton(mode, PrimalDual(values, multipliers, sides, 0.0))
 
     def thoroughly(self, mode: Reduced, hint: Hint | None, reference: np.ndarray) -> Outcome:
         """Run Ipopt: from the hint if it is nearly feasible, and otherwise from ``reference``."""
@@ -133,7 +133,7 @@ class Modes:
             last = None
         return outcome
 
-    def evaluated(self, mode: Reduced, x: np.ndarray, multipliers: np.ndarray) -> Point:
+    def evaluated(self, mode: Reduced, x: np.ndarray, multipliers: np.ndarray) -> PrimalDual:
         """Describe ``x`` as a solution, given the multipliers of the rows."""
         nlp, n = self._layout.nlp, self._layout.nlp.n
         nlp.x[:], nlp.p[:] = np.clip(x, mode.lower[:n], mode.upper[:n]), mode.p
@@ -147,7 +147,7 @@ class Modes:
         sides = np.concatenate([bounds, np.sign(nlp.multipliers)]).astype(np.int8)
         sides[mode.lower == mode.upper] = 1
         duals = np.concatenate([np.where(bounds, -residuals[:n], 0.0), nlp.multipliers])
-        return Point(values, duals, sides, float(objective[0]))
+        return PrimalDual(values, duals, sides, float(objective[0]))
 
     def _linear(self, mode: Reduced) -> Outcome | None:
         """Solve by the simplex method, which ends exactly on a vertex."""

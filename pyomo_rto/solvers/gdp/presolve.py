@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_rto.solvers.gdp.hull import TOLERANCE
 from pyomo_rto.solvers.gdp.programme import Numbers, Programme
-from pyomo_rto.solvers.nlp import Point
+from pyomo_rto.solvers.nlp import PrimalDual
 
 _ROUNDS = 12
 
@@ -155,7 +155,7 @@ class Reduced:
         excess /= np.maximum(1.0, np.bincount(p.rows, abs(terms), self.live.size))
         return float(excess[self._pending].max(initial=0.0)), float(bodies[-1])
 
-    def stated_bounds(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def stated_bounds(self, point: PrimalDual) -> tuple[np.ndarray, np.ndarray]:
         """The bounds in this mode as the model states them, with the idle variables fixed."""
         numbers, n, m = self.numbers, self.programme.n, self.programme.layout.nlp.m
         x, live = point.values[:n], self.live[:m]
@@ -170,7 +170,7 @@ class Reduced:
             ],
         )
 
-    def restore(self, point: Point) -> Point:
+    def restore(self, point: PrimalDual) -> PrimalDual:
         """Return ``point`` with its active set and multipliers on the rows that became bounds."""
         p, numbers, nlp = self.programme, self.numbers, self.programme.layout.nlp
         n, x = nlp.n, point.values[: nlp.n]
@@ -215,4 +215,4 @@ class Reduced:
         sides[:n][(pull != 0) & pinned] = np.sign(pull)[(pull != 0) & pinned]
         sides[:n][np.isinf(np.where(sides[:n] > 0, upper[:n], lower[:n]))] = 0
         multipliers[n:][~self.live[: nlp.m]] = 0.0
-        return Point(point.values, multipliers, sides, point.objective)
+        return PrimalDual(point.values, multipliers, sides, point.objective)

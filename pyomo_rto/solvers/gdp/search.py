@@ -19,7 +19,7 @@ from pyomo_rto.solvers.gdp.presolve import Reduced
 from pyomo_rto.solvers.gdp.programme import Numbers
 from pyomo_rto.solvers.gdp.relaxation import Relaxation, Relaxed
 from pyomo_rto.solvers.gdp.tightening import rules_out
-from pyomo_rto.solvers.nlp import Outcome, Point
+from pyomo_rto.solvers.nlp import Outcome, PrimalDual
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Incumbent(NamedTuple):
     """A mode, and its solution."""
 
     mode: Reduced
-    point: Point
+    point: PrimalDual
 
     @property
     def columns(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Incumbent(NamedTuple):
         return np.concatenate([self.point.values[: self.mode.programme.n], self.mode.integers])
 
 
-class Search:
+class BranchAndCut:
     """One solve. A branch is dropped only on a bound from the relaxation, never on a local optimum.
 
     Attributes

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_rto.errors import listed
 from pyomo_rto.solvers.gdp.branching import Branch
-from pyomo_rto.solvers.gdp.search import Search
+from pyomo_rto.solvers.gdp.search import BranchAndCut
 
 logger = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ _OWN_NODES = 400  # beyond about this, HiGHS's cuts and presolve repay their cos
 _DIVE_NODES = 200
 
 
-def run(search: Search, *, bound: bool) -> None:
+def run(search: BranchAndCut, *, bound: bool) -> None:
     """Search the modes. Without ``bound``, a model with only one mode gets no relaxation."""
     p, numbers, relaxation = search.programme, search.numbers, search.relaxation
     lower, upper = numbers.lower[p.n :].copy(), numbers.upper[p.n :].copy()
@@ -56,7 +56,7 @@ def run(search: Search, *, bound: bool) -> None:
         relaxation.remember(search.best.columns)
 
 
-def _hand_over(search: Search, root: Branch) -> None:
+def _hand_over(search: BranchAndCut, root: Branch) -> None:
     """Let HiGHS branch, and add tangents between its solves, for as long as that makes progress."""
     relaxation, p = search.relaxation, search.programme
     tried: set[bytes] = set()
@@ -85,7 +85,7 @@ def _hand_over(search: Search, root: Branch) -> None:
         )
 
 
-def _improve(search: Search, root: Branch) -> None:
+def _improve(search: BranchAndCut, root: Branch) -> None:
     """Search near the best solution, when the bounds of a nonconvex model exclude too little.
 
     The candidates are the best mode of the model linearised at that solution, and the best in
@@ -111,7 +111,7 @@ def _improve(search: Search, root: Branch) -> None:
     search.raise_bounds(-math.inf)
 
 
-def _dive(search: Search, branch: Branch, near: np.ndarray | None) -> np.ndarray | None:
+def _dive(search: BranchAndCut, branch: Branch, near: np.ndarray | None) -> np.ndarray | None:
     """Return a mode that the relaxation allows: a cheap one, or one that keeps much of ``near``."""
     relaxation, p = search.relaxation, search.programme
     pending = [Branch(-math.inf, branch.lower.copy(), branch.upper.copy())]

@@ -17,7 +17,7 @@ _FAINT = 10.0  # times the least standard deviation that an estimate has had
 _CONTRADICTION = 9.0  # a rise of chi-square
 
 
-class Sight:
+class BestPrecision:
     """Remembers how well each parameter has been seen.
 
     At a trickle of feed, a fit turns noise into a wild yield. So a parameter that is seen ten
