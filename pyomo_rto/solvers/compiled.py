@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +14,7 @@ from pyomo.core import Constraint, Objective
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers import diagnose
 from pyomo_rto.solvers.layout import Layout, Row
-from pyomo_rto.solvers.nlp import Outcome, PrimalDual, typed_options
+from pyomo_rto.solvers.nlp import Outcome, PrimalDual, seconds, typed_options
 from pyomo_rto.solvers.recent import keep
 from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
 from pyomo_rto.solvers.translate import Translator, no_value, values_of
@@ -137,9 +139,14 @@ class CompiledModel:
         self._layout, self._fixed = layout, Snapshot(variables, "_fixed")
 
     def solve(self, options: Mapping[str, Any], *, load: bool = True) -> Outcome:
-        """Solve the model as it is now, and load the solution if there is one."""
-        self.solved = None
-        options = typed_options(options) if options else options
+        """Solve the model as it is now, and load the solution if there is one.
+
+        The options are Ipopt's, and ``time_limit``: seconds from now, which may differ each time.
+        """
+        self.solved, deadline = None, math.inf
+        if options:
+            options = typed_options(options)
+            deadline = time.perf_counter() + seconds(options)
         layout = self.layout()
         values = values_of(self._translator.leaves)
         x, p = values[layout.free], values[layout.given]
@@ -157,6 +164,8 @@ class CompiledModel:
             lower[x.size + layout.constant], upper[x.size + layout.constant] = -np.inf, np.inf
         if failure := diagnose.before_solving(layout, lower, upper):
             return failure
+        if deadline < math.inf:
+            options = {**options, "max_wall_time": deadline - time.perf_counter()}
         if x.size:
             outcome = layout.resolver.solve(x, last, p, lower, upper, layout.scale, options)
         else:

@@ -108,7 +108,7 @@ class CompiledIpopt:
         options
             Ipopt's options for this solve.
         timelimit
-            Seconds of solving, compilation apart.
+            Seconds from now. Compilation counts, but is not interrupted.
         load_solutions
             If false, the solution waits in the results for ``model.solutions.load_from``.
 
@@ -126,7 +126,7 @@ class CompiledIpopt:
         began = time.perf_counter()
         settings = self._settings(model, options, tee, ignored)
         if timelimit is not None:
-            settings["max_wall_time"] = max(float(timelimit), 1e-9)
+            settings["time_limit"] = max(float(timelimit), 0.0)
         compiled = CompiledModel.of(model)
         outcome = compiled.solve(settings, load=load_solutions)
 

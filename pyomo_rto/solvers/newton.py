@@ -73,6 +73,9 @@ class Resolver:
             # Ipopt's usual first push off the bounds can ruin a start that is full of traces.
             attempts += [(guess, {**extra, "max_iter": 120, **options}) for extra in ({}, _GENTLE)]
         for start, settings in (*attempts, (guess, options)):
+            if "max_wall_time" in options:  # the attempts share it
+                left = options["max_wall_time"] - (time.perf_counter() - began)
+                settings = {**settings, "max_wall_time": left}
             outcome = self.nlp.ipopt(start, p, floors, upper, scale, settings)
             settled = start is guess and outcome.status == "Infeasible_Problem_Detected"
             if outcome.ok or time.perf_counter() - began >= budget:

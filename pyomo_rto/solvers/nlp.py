@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import re
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -16,6 +19,8 @@ import numpy as np
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers.evaluate import Buffered, entries
 from pyomo_rto.solvers.recent import keep
+
+OUT_OF_TIME = "Maximum_WallTime_Exceeded"
 
 _DEFAULTS = {
     "print_level": 0,
@@ -77,6 +82,33 @@ class Outcome:
     def ok(self) -> bool:
         """Whether ``point`` is a local optimum."""
         return self.status in _SUCCESS
+
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+class _Timer(ca.Callback):
+    """Stops Ipopt after the iteration in which ``_deadline`` passes.
+
+    Ipopt's own ``max_wall_time`` is fixed when the solver is built, so a limit that changes from
+    solve to solve would build a solver each time.
+    """
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, i: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(time.perf_counter() > _deadline.get())]
+
+
+@cache
+def _timer() -> _Timer:
+    timer = _Timer()
+    timer.construct("timer", {})
+    return timer
 
 
 class NLP:
@@ -148,10 +180,13 @@ class NLP:
         (hessian_z,) = ca.Function("hessian", [x, p, weight, multipliers], [hessian]).call(
             [*at, w * f_scale, y * row_scale]
         )
-        problem = {"x": z, "p": q, "f": f_scale * f_z, "g": row_scale * g_z}
-        return problem, {
-            "grad_f": ca.Function("grad_f", [z, q], [f_scale * f_1, f_scale * units * gradient_z]),
-            "jac_g": ca.Function("jac_g", [z, q], [row_scale * g_1, by_row @ jacobian_z @ by_x]),
+        # Ipopt reads every entry of a vector, and CasADi writes none for a product that is zero.
+        f_z, f_1 = (ca.densify(f_scale * each) for each in (f_z, f_1))
+        g_z, g_1 = (ca.densify(row_scale * each) for each in (g_z, g_1))
+        gradient_z = ca.densify(f_scale * units * gradient_z)
+        return {"x": z, "p": q, "f": f_z, "g": g_z}, {
+            "grad_f": ca.Function("grad_f", [z, q], [f_1, gradient_z]),
+            "jac_g": ca.Function("jac_g", [z, q], [g_1, by_row @ jacobian_z @ by_x]),
             "hess_lag": ca.Function("hess_lag", [z, q, w, y], [by_x @ hessian_z @ by_x]),
         }
 
@@ -162,14 +197,17 @@ class NLP:
             self._known_options |= options.keys()
 
     def _solver(self, options: Mapping[str, Any]) -> Any:
-        key = tuple(sorted(options.items()))
+        options = dict(options)
+        timed = options.pop("max_wall_time", None) is not None
+        key = timed, *sorted(options.items())
         solver = self._solvers.get(key)
         if solver is None:
             problem, derivatives = self._scaled
             quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
             lean = {"calc_lam_p": False, "no_nlp_grad": True, "error_on_fail": False}
             try:
-                settings = {"ipopt": dict(options), **derivatives, **quiet, **lean}
+                settings = {"ipopt": options, **derivatives, **quiet, **lean}
+                settings |= {"iteration_callback": _timer()} if timed else {}
                 solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
             except RuntimeError as error:
                 raise _bad_options(error, options) from None
@@ -202,6 +240,8 @@ class NLP:
             start = start.values[:n]
         solver = self._solver(settings)
         low, high = lower * factors, upper * factors
+        deadline = time.perf_counter() + settings.get("max_wall_time", math.inf)
+        _deadline.set(deadline)
         try:
             answer = solver(
                 x0=start * factors[:n],
@@ -215,7 +255,10 @@ class NLP:
         except RuntimeError as error:
             raise _bad_options(error, options) from None
         statistics = solver.stats()
-        if statistics["return_status"] == "NonIpopt_Exception_Thrown":
+        status = statistics["return_status"]
+        if status == "User_Requested_Stop" and time.perf_counter() > deadline:
+            status = OUT_OF_TIME
+        if status in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
             raise KeyboardInterrupt  # the only exception that CasADi lets through Ipopt
         values = np.concatenate([answer["x"].full().ravel(), answer["g"].full().ravel()])
         duals = np.concatenate([answer["lam_x"].full().ravel(), answer["lam_g"].full().ravel()])
@@ -227,7 +270,7 @@ class NLP:
         point = PrimalDual(
             values, duals * factors / f_scale, sides.astype(np.int8), float(answer["f"]) / f_scale
         )
-        return Outcome(statistics["return_status"], point, statistics.get("iter_count", 0))
+        return Outcome(status, point, statistics.get("iter_count", 0))
 
 
 _shared: ContextVar[dict[str, NLP] | None] = ContextVar("shared", default=None)
@@ -264,6 +307,23 @@ def typed_options(options: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(given, str) and re.fullmatch(r"[-+]?\.?\d[\d.]*([eE][-+]?\d+)?", given):
             typed[name] = int(given) if given.lstrip("-+").isdigit() else float(given)
     return typed
+
+
+def seconds(options: dict[str, Any]) -> float:
+    """Remove ``time_limit`` and ``max_wall_time`` from ``options``, and return the lesser."""
+    limits = [
+        not_negative(name, given)
+        for name in ("time_limit", "max_wall_time")
+        if (given := options.pop(name, None)) is not None
+    ]
+    return min(limits, default=math.inf)
+
+
+def not_negative(name: str, given: Any) -> Any:
+    """Return an option's value, or raise unless it is a number of zero or more."""
+    if isinstance(given, bool) or not isinstance(given, Real) or not float(given) >= 0:
+        raise ModelError(f"The option {name} must be a number of zero or more, not {given!r}.")
+    return given
 
 
 def _bad_options(error: RuntimeError, options: Mapping[str, Any]) -> ModelError:

@@ -3,6 +3,7 @@ import math
 import pickle
 import weakref
 
+import casadi
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
@@ -459,3 +460,27 @@ def test_a_solved_model_can_be_copied_pickled_and_freed():
     del m
     gc.collect()
     assert gone() is None
+
+
+@pytest.mark.parametrize("name", ["rto.ipopt", "rto.gdp"])
+@pytest.mark.parametrize("objective", [None, 0, "fixed"])
+def test_a_constant_objective_finds_a_feasible_point(name, objective):
+    m = pyo.ConcreteModel()
+    m.x, m.fee = pyo.Var(range(5), initialize=1), pyo.Param(initialize=3, mutable=True)
+    m.sphere = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) == 2)
+    if objective is not None:
+        m.cost = pyo.Objective(expr=objective and m.fee)
+    pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(m))
+    assert m.sphere() == approx(2)
+
+
+def test_a_new_time_limit_builds_no_new_ipopt(monkeypatch):
+    built, build = [], casadi.nlpsol
+    monkeypatch.setattr(casadi, "nlpsol", lambda *given: built.append(1) or build(*given))
+    m = williams_otto.three_reactions()
+    for seconds in (100, 200.5, 3000):
+        m.T.value += 1  # a new start, so that Ipopt runs
+        assert solved(m, options={"time_limit": seconds}).method == "ipopt"
+    assert len(built) == 1
+    with pytest.raises(rto.ModelError, match="time_limit"):
+        solve(m, options={"time_limit": -1})

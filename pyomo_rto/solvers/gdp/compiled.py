@@ -6,7 +6,6 @@ import copy
 import math
 import time
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from pyomo_rto.solvers.gdp.programme import Numbers, Programme
 from pyomo_rto.solvers.gdp.relaxation import Relaxation
 from pyomo_rto.solvers.gdp.search import BranchAndCut, Incumbent, Limits
 from pyomo_rto.solvers.gdp.structure import Contents
-from pyomo_rto.solvers.nlp import typed_options
+from pyomo_rto.solvers.nlp import not_negative, typed_options
 from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
 
 DEFAULTS = {"time_limit": math.inf, "gap": 1e-6, "absolute_gap": 1e-10, "max_modes": 100}
@@ -126,10 +125,10 @@ class CompiledGDP:
         """
         self._best = self._solved = None
         own = {name: _number(name, options.get(name, usual)) for name, usual in DEFAULTS.items()}
+        deadline = time.perf_counter() + own["time_limit"]
         form = self._form()
         p = form.programme
         form.modes.use(typed_options({k: x for k, x in options.items() if k not in DEFAULTS}))
-        deadline = time.perf_counter() + own["time_limit"]
         limits = Limits(own["gap"], own["absolute_gap"], max(own["max_modes"], 1), deadline)
         with np.errstate(all="ignore"):
             numbers = _defined(p, p.numbers())
@@ -196,11 +195,7 @@ class CompiledGDP:
 
 
 def _number(name: str, given: Any) -> Any:
-    if given is None:
-        return DEFAULTS[name]
-    if isinstance(given, bool) or not isinstance(given, Real) or not float(given) >= 0:
-        raise ModelError(f"The option {name} must be a number of zero or more, not {given!r}.")
-    return given
+    return DEFAULTS[name] if given is None else not_negative(name, given)
 
 
 def _defined(p: Programme, numbers: Numbers) -> Numbers:

@@ -118,12 +118,11 @@ class Modes:
         if last is not None:
             last = replace(last, factors=None)  # Newton's method has had its turn
         for guess in guesses[: None if mode.smooth else 1]:
-            options = {"max_iter": _ITERATIONS if mode.smooth else _ITERATIONS_AT_CORNERS}
-            options |= self.options
+            limit = _ITERATIONS if mode.smooth else _ITERATIONS_AT_CORNERS
+            options: dict[str, Any] = {"max_iter": limit, **self.options}
             if self.deadline < np.inf:
-                # Each new set of options costs a new Ipopt, so the time left is rounded up.
-                left = max(self.deadline - time.perf_counter(), 0.01)
-                options.setdefault("max_wall_time", 2.0 ** np.ceil(np.log2(left)))
+                left = self.deadline - time.perf_counter()
+                options["max_wall_time"] = min(left, options.get("max_wall_time", np.inf))
             start = np.clip(guess, mode.lower[:n], mode.upper[:n])
             outcome = layout.resolver.solve(
                 start, last, mode.p, mode.lower, mode.upper, layout.scale, options

@@ -84,7 +84,7 @@ class GDPSolver(CompiledIpopt):
         options
             The options for this solve.
         timelimit
-            Seconds of solving, compilation apart. The best solution so far is then loaded.
+            Seconds, compilation included. The best solution so far is then loaded.
         load_solutions
             If false, the solution waits in the results for ``model.solutions.load_from``.
 
