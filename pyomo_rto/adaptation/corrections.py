@@ -17,6 +17,7 @@ from pyomo_rto.process.expressions import nodes
 from pyomo_rto.process.modes import selected
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.simulation import Simulation
+from pyomo_rto.solvers.private import put
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +111,7 @@ class Corrections:
     def set_biases(self, biases: Mapping[str, float]) -> None:
         """Set every bias, by the names that ``keys`` gives. One that is left out is zero."""
         for key, factor in self._factors.items():
-            self.block.bias[key]._value = factor * biases.get(self._shared.get(key, key), 0.0)
+            put(self.block.bias[key], factor * biases.get(self._shared.get(key, key), 0.0))
 
     def set(
         self,
@@ -139,13 +140,13 @@ class Corrections:
     ) -> None:
         """Set one correction, by the block's key."""
         block, factor, tags = self.block, self._factors[key], self._process.tags
-        block.bias[key]._value = bias * factor
+        put(block.bias[key], bias * factor)
         if slope is not None and reference is not None:
             converted = (slope * factor / self._per_input).tolist()
             for name, number in zip(self.inputs, converted, strict=True):
-                block.slope[key, name]._value = number
+                put(block.slope[key, name], number)
                 about = block.reference[name] if key in block.key_of else block.origin[key, name]
-                about._value = tags[name].to_model(reference[name])
+                put(about, tags[name].to_model(reference[name]))
 
 
 class Residuals:

@@ -14,6 +14,7 @@ from pyomo_rto.disjunctive.steering import DualExcitation  # type: ignore[attr-d
 from pyomo_rto.errors import ModelError
 from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.solvers.private import put
 from pyomo_rto.stages import Cycle
 
 __all__ = ["DualGradients"]
@@ -80,7 +81,8 @@ class DualGradients:
         kept = [row for row in self._rows if abs(point - row[0]).max() > _SAME]
         self._rows = [*kept, [point.tolist(), evidence(observation, self.residual)]][-(n + 1) :]
         self._count += 1
-        b.margin._value = b.weight._value = 0.0
+        put(b.margin, 0.0)
+        put(b.weight, 0.0)
         if self._count <= n or not n:
             return LocalFit(observation.residuals, np.full(observation.model_slopes.shape, np.nan))
 
@@ -94,10 +96,11 @@ class DualGradients:
         width = float(2 * np.sqrt(((points[-n:] - center) ** 2).sum(axis=1).mean()))
         tightness = self.conditioning / (1 + self.conditioning**2)
         assign(b.center, center)
-        b.margin._value, b.floor._value = self.margin, width**2 / 2
+        put(b.margin, self.margin)
+        put(b.floor, width**2 / 2)
         if tightness and width > 100 * _SAME:
-            b.weight._value = tightness / width
-            b.margin._value = min(self.margin, width / tightness / 4)  # within the balls
+            put(b.weight, tightness / width)
+            put(b.margin, min(self.margin, width / tightness / 4))  # within the balls
         return LocalFit(observation.residuals, slopes - model)
 
     def excite(self, cycle: Cycle, setpoints: dict[str, float]) -> Mapping[str, float]:

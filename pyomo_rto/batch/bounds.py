@@ -7,6 +7,7 @@ from typing import Any
 from pyomo.core import value
 
 from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers.private import bounds_rule_of, stated_bounds
 from pyomo_rto.solvers.template import Template
 from pyomo_rto.solvers.tracing import uses_clock
 
@@ -14,9 +15,9 @@ from pyomo_rto.solvers.tracing import uses_clock
 def require_steady_bounds(template: Template, var: Any, *, free_ends: bool) -> None:
     """Raise if a Var's bounds change with the time. With ``free_ends``, the ends may be tighter."""
     line, component = template.line, var.parent_component()
-    name, rule = line.locate(var)[0], component._rule_bounds
+    name, rule = line.locate(var)[0], bounds_rule_of(component)
     found: dict[float, tuple[Any, ...]] = {
-        when: tuple(None if bound is None else value(bound) for bound in (twin._lb, twin._ub))
+        when: tuple(None if bound is None else value(bound) for bound in stated_bounds(twin))
         for when, twin in line.family(var).items()
     }
     inner = {pair for when, pair in found.items() if line.first < when < line.last}

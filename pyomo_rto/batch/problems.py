@@ -19,7 +19,7 @@ from pyomo_rto.batch.mesh import Decisions, Mesh, Site
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.process.backends import CompiledBackend
 from pyomo_rto.solvers import CompiledIpopt, Evaluator
-from pyomo_rto.solvers.solved import load_values
+from pyomo_rto.solvers.private import load_values, put
 from pyomo_rto.solvers.translate import values_of
 
 
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 
 def _set(leaves: Sequence[Any], numbers: Any) -> None:
     for leaf, number in zip(leaves, np.asarray(numbers, float).ravel().tolist(), strict=True):
-        leaf._value = number
+        put(leaf, number)
 
 
 class _Problem:
@@ -71,7 +71,7 @@ class _Problem:
     def _give(self, values: Mapping[str, float], past: Sequence[float]) -> None:
         """Set the parameters and disturbances, and pin the ends of the intervals that passed."""
         for name, number in values.items():
-            self._given[name]._value = number
+            put(self._given[name], number)
         if self.statement.free_time:
             count, done = self.mesh.intervals, len(past)
             share = np.append(np.zeros(done), np.linspace(0, 1, count + 1 - done))

@@ -14,6 +14,7 @@ from pyomo_rto.process.dynamic import at_last_time
 from pyomo_rto.process.tags import Tag, declare
 from pyomo_rto.solvers.dynamics import Dynamics, require_undiscretised
 from pyomo_rto.solvers.matching import Row, ids_in, match, moved_by, undetermined
+from pyomo_rto.solvers.private import stated_bounds
 from pyomo_rto.solvers.tracing import Timeline
 
 FINAL_TIME = "final_time"
@@ -207,7 +208,7 @@ class Statement:
         """Turn the bounds of an input that depend on other tags into limits."""
         tag = self.tags[name]
         var = tag.component
-        stated = (var._lb, var._ub) if var.is_variable_type() else (None, None)
+        stated = stated_bounds(var) if var.is_variable_type() else (None, None)
         moving = [self._is_set_later(bound) for bound in stated]
         if not any(moving):
             return
@@ -235,7 +236,7 @@ class Statement:
         members = list(t.line.family(var).values())
         physical = []
         for (side, sign), floor in zip(_SIDES, var.domain.bounds(), strict=True):
-            stated = [member._lb if sign < 0 else member._ub for member in members]
+            stated = [stated_bounds(member)[sign > 0] for member in members]
             levels = [math.inf if bound is None else sign * value(bound) for bound in stated]
             loosest = levels.index(max(levels))
             at_zero = sign < 0 and 0 <= -levels[loosest] <= _TRACE

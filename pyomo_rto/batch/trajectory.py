@@ -13,6 +13,7 @@ from pyomo_rto.batch.statement import FINAL_TIME, Statement
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.solvers import Evaluator
 from pyomo_rto.solvers.integrator import Integrator
+from pyomo_rto.solvers.private import put
 
 _SAMPLES = 64
 
@@ -106,10 +107,10 @@ class Follower:
 
     def _load(self, numbers: Any, given: Mapping[str, float], time: float) -> None:
         for symbol, number in zip(self._symbols + self._late, numbers, strict=False):
-            symbol._value = float(number)
+            put(symbol, float(number))
         for name, number in given.items():
-            self.statement.symbols[name]._value = number
-        self.statement.template.time._value = time
+            put(self.statement.symbols[name], number)
+        put(self.statement.template.time, time)
 
     def _finish(self, last: np.ndarray, given: Mapping[str, float]) -> np.ndarray:
         """Solve for the late unknowns by Newton's method, and leave the end on the template."""

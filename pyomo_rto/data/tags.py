@@ -19,6 +19,7 @@ from pyomo_rto.data.cells import to_numbers
 from pyomo_rto.errors import DataError, listed
 from pyomo_rto.process import Process
 from pyomo_rto.process.tags import Tag
+from pyomo_rto.solvers.private import pint_unit
 
 __all__ = ["match_tags"]
 
@@ -171,7 +172,7 @@ def _conversion(units: str, tag: Tag) -> tuple[float, float]:
             found = registry.get_units(tag.component)
         except Exception:  # an expression whose units do not add up has none to convert to
             found = None
-        target = None if found is None else found._get_pint_unit()
+        target = None if found is None else pint_unit(found)
         if target is None or target.dimensionless:
             return 1.0, 0.0
     quantity, key = registry.pint_registry.Quantity, plain(units)

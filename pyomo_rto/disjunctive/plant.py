@@ -22,6 +22,7 @@ from pyomo_rto.disjunctive.arguments import (
     require_rising,
 )
 from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers.private import stated_bounds
 
 
 def _fill(
@@ -39,7 +40,7 @@ def _result(block: Any, name: str, argument: Any, points: list[Any], pieces: lis
     """Declare the block's Var, with the bounds that big-M and hull need."""
     block.add_component(name, Var(bounds=implied_bounds(argument, pieces, list(pairwise(points)))))
     var = block.component(name)
-    var._implied_bounds = var._lb, var._ub  # no limits, so a Process drops them
+    var._implied_bounds = stated_bounds(var)  # no limits, so a Process drops them
     return var
 
 

@@ -21,6 +21,7 @@ from pyomo_rto.errors import DataError, ModelError
 from pyomo_rto.process.modes import enclosing_term, selected
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.tags import Tag, present_value
+from pyomo_rto.solvers.private import put, raw_value
 from pyomo_rto.stages import Cycle
 
 
@@ -117,14 +118,14 @@ class DualExcitationData(BlockData):
     def _aim(self, free: np.ndarray) -> None:
         """Set the hyperplane in the space of the inputs that can move."""
         count, normal = int(free.sum()), np.zeros(free.size)
-        self.known._value = float(bool(self._points and count))
-        if self.known._value:
+        put(self.known, float(bool(self._points and count)))
+        if raw_value(self.known):
             points = (np.array(self._points) / self._scales)[-count:, free]
             normal[free] = np.linalg.svd(points - points[-1])[2][-1]
             for j, number in enumerate(self._points[-1]):
-                self.current[j]._value = number
+                put(self.current[j], number)
         for j, number in enumerate((normal / self._scales).tolist()):
-            self.normal[j]._value = number
+            put(self.normal[j], number)
 
     def setup(self, optimizer: Any) -> None:
         """Check that the block's Vars are inputs of the loop."""
@@ -215,7 +216,7 @@ class MinimumMoveData(BlockData):
     def update(self, cycle: Cycle) -> None:
         """Take the plant's present setpoint as ``current``."""
         (tag,) = input_tags(cycle.optimizer, self._arguments[:1])
-        self.current._value = tag.to_model(cycle.readings[tag.name])
+        put(self.current, tag.to_model(cycle.readings[tag.name]))
 
     def shape(self, cycle: Cycle, setpoints: dict[str, float]) -> dict[str, float]:
         """Lengthen a move that is too short, if the target is far enough away for that."""

@@ -11,6 +11,7 @@ from pyomo.core import Expression, Objective, Param
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_rto.errors import DataError, ModelError, listed, require_known
+from pyomo_rto.solvers.private import put
 
 Correlation = Mapping[tuple[str, str], float]
 
@@ -95,13 +96,14 @@ class ReconciliationData(BlockData):
         matrices = [whitening(group, correlation or {}) for group in groups]
         for tag, weight in weights.items():
             center, std = known.get(tag, (0.0, math.inf))
-            weight._value, centers[tag]._value = 1 / std, center
+            put(weight, 1 / std)
+            put(centers[tag], center)
         for cross in self.cross.values():
-            cross._value = 0.0
+            put(cross, 0.0)
         for group, matrix in zip(groups, matrices, strict=True):
             for i, j in zip(*np.tril_indices(len(group)), strict=True):
                 param = weights[group[i]] if i == j else self.cross[group[i], group[j]]
-                param._value = float(matrix[i, j]) / known[group[j]][1]
+                put(param, float(matrix[i, j]) / known[group[j]][1])
 
 
 def whitening(tags: Sequence[str], correlation: Correlation) -> np.ndarray:

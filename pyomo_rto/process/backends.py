@@ -29,7 +29,8 @@ from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import CompiledIpopt, Evaluator, Sensitivity
 from pyomo_rto.solvers.compiled import CompiledModel
 from pyomo_rto.solvers.gdp.compiled import DEFAULTS
-from pyomo_rto.solvers.solved import IMPORTS, load_values
+from pyomo_rto.solvers.private import load_values
+from pyomo_rto.solvers.solved import IMPORTS
 from pyomo_rto.solvers.subset import CompiledSubset
 
 

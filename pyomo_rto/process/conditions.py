@@ -17,6 +17,7 @@ from pyomo_rto.process.limits import Side, aliases, sides_of
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import Evaluator
+from pyomo_rto.solvers.private import put, raw_value
 
 _LONGEST_CHAIN = 60  # Vars and Params in a formula that is pieced together from equations
 
@@ -103,7 +104,7 @@ class Conditions:
         """Return how far each side is exceeded, or NaN if that takes a solve."""
         tags = self._problem.process.tags
         for name, param in self._readings.items():
-            param._value = tags[name].to_model(readings.get(name, math.nan))
+            put(param, tags[name].to_model(readings.get(name, math.nan)))
         return self._evaluate()
 
     def _evaluate(self) -> np.ndarray:
@@ -122,9 +123,10 @@ class Conditions:
             owner = problem.process.owner.get(name)
             if (sensed or owner == name) and tag.role != "parameter" and tag.noise(reading):
                 leaf = self._readings[name] if sensed else problem.components[name]
-                kept, leaf._value = leaf._value, tag.to_model(reading + tag.noise(reading))
+                kept = raw_value(leaf)
+                put(leaf, tag.to_model(reading + tag.noise(reading)))
                 variance += np.nan_to_num(self._evaluate() - base) ** 2
-                leaf._value = kept
+                put(leaf, kept)
         return np.sqrt(variance)
 
 

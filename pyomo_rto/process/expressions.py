@@ -11,6 +11,8 @@ from pyomo.core import Block, Constraint, Expression, Objective
 from pyomo.core.expr import numeric_expr
 from pyomo.gdp import Disjunct
 
+from pyomo_rto.solvers.private import put
+
 EVERYWHERE = (Block, Disjunct)
 """What to descend into, to reach the terms of disjunctions too."""
 
@@ -96,4 +98,4 @@ def assign(targets: Any, numbers: Any) -> None:
     """Give numbers, in order, to a list of leaves or to an indexed Param, past Pyomo's checks."""
     members = targets.values() if hasattr(targets, "values") else targets
     for leaf, number in zip(members, np.ravel(numbers).tolist(), strict=True):
-        leaf._value = number
+        put(leaf, number)

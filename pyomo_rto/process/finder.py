@@ -17,6 +17,7 @@ from pyomo_rto.process.modes import Mode, NoTermError, Term
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.search import exact_search
 from pyomo_rto.process.tags import present_value
+from pyomo_rto.solvers.private import put
 
 if TYPE_CHECKING:
     from pyomo_rto.process.process import Process
@@ -132,7 +133,7 @@ class ModeFinder(Problem):
                     left = []
                     for term in told.get(choice, terms):
                         for var in used:
-                            var._value = int(var is term.binary)
+                            put(var, int(var is term.binary))
                         reads = present_value(self.expression(name)) or 0.0
                         left += [term] * (abs(reads - self._readings[name]) <= _WHOLE)
                     told[choice] = left
@@ -183,19 +184,20 @@ class ModeFinder(Problem):
             elif len(told.get(term.disjunction, ())) == 1:
                 asked[self.conditions.of_term[name]] = False
         for param, on in zip(b.asked.values(), asked.tolist(), strict=True):
-            param._value = float(on)
+            put(param, float(on))
         telling = [y for y in self._telling if y in self._readings]
         for y in self._telling:
-            reading = b.read[y]._value = self._readings.get(y, 0.0)
-            b.weight[y]._value = self.process.tags[y].noise(reading) ** -2 if y in telling else 0.0
+            reading = self._readings.get(y, 0.0)
+            put(b.read[y], reading)
+            put(b.weight[y], self.process.tags[y].noise(reading) ** -2 if y in telling else 0.0)
         if telling:
-            b.economy._value = 0.0
+            put(b.economy, 0.0)
             for term in modes.chosen(self._best(options)):
                 if term.disjunction in self.process.by_mode.blind:
                     term.binary.setlb(1)
             for y in telling:
-                b.weight[y]._value = 0.0
-        b.economy._value = 1.0
+                put(b.weight[y], 0.0)
+        put(b.economy, 1.0)
         return self._best(options)
 
     def _best(self, options: Mapping[str, list[Term]]) -> Mode:
@@ -212,7 +214,7 @@ class ModeFinder(Problem):
         try:
             for lawless in [False, True] if rules or logic else [False]:
                 for i in rules:
-                    b.asked[i]._value = float(not lawless)
+                    put(b.asked[i], float(not lawless))
                 for rule in logic if lawless else ():
                     rule.deactivate()
                 try:

@@ -10,6 +10,7 @@ from pyomo.core import value
 
 from pyomo_rto.process.structure import Structure
 from pyomo_rto.solvers.newton import TRACE
+from pyomo_rto.solvers.private import stated_bounds
 
 
 class Side(NamedTuple):
@@ -36,7 +37,7 @@ def sides_of(source: Any, name: str | None = None) -> Iterator[Side]:
     """Yield the finite sides of an inequality, or of the bounds that were set on a Var."""
     name = name or source.name
     if source.is_variable_type():
-        lower, body, upper = source._lb, source, source._ub  # without those of its domain
+        body, (lower, upper) = source, stated_bounds(source)
     else:
         lower, body, upper = source.to_bounded_expression()
     both = [(-1, "lower", lower), (1, "upper", upper)]

@@ -15,6 +15,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_rto.errors import DataError, SolveError, suggestion
 from pyomo_rto.process.expressions import EVERYWHERE, variables
+from pyomo_rto.solvers.private import put_bounds, raw_value, stated_bounds
 
 Mode = dict[str, str]
 
@@ -72,12 +73,13 @@ def enclosing_term(component: Any) -> Any:
 def drop_implied_bounds(block: Any) -> None:
     """Remove the bounds that a disjunction block worked out for big-M. They are no limits."""
     for var in block.component_objects(Var, descend_into=EVERYWHERE):
-        for side, implied in zip(("_lb", "_ub"), getattr(var, "_implied_bounds", ()), strict=False):
-            bound = getattr(var, side)
-            if bound is implied or (
-                isinstance(bound, (int, float)) and repr(bound) == repr(implied)
-            ):
-                setattr(var, side, None)
+        if hasattr(var, "_implied_bounds"):
+            pairs = zip(stated_bounds(var), var._implied_bounds, strict=True)
+            put_bounds(var, *(None if _same_bound(*pair) else pair[0] for pair in pairs))
+
+
+def _same_bound(bound: Any, implied: Any) -> bool:
+    return bound is implied or (isinstance(bound, (int, float)) and repr(bound) == repr(implied))
 
 
 class Modes:
@@ -180,7 +182,7 @@ class Modes:
         pairs = [(term.binary, int(name in on)) for name, term in self.terms.items()]
         pairs += [(var, int(mode[name])) for name, var in self.integers.items() if name in mode]
         for var, number in pairs:
-            if var._value != number and not (free_only and var.fixed):
+            if raw_value(var) != number and not (free_only and var.fixed):
                 var.set_value(number, skip_validation=True)
 
 

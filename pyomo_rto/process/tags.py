@@ -16,6 +16,7 @@ from pyomo_rto.process.expressions import leaves
 from pyomo_rto.process.modes import enclosing_term
 from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
 from pyomo_rto.process.units import Conversion
+from pyomo_rto.solvers.private import raw_value
 
 _ROLES: dict[str, Any] = {
     "input": Input,
@@ -291,7 +292,10 @@ def _with_numbers(tag: Tag, spec: Any) -> Tag:
 def present_value(component: Any) -> float | None:
     """Return the value of an expression, or None if it has no finite one."""
     try:
-        if any(leaf._value is None or leaf._value is Param.NoValue for leaf in leaves(component)):
+        if any(
+            raw_value(leaf) is None or raw_value(leaf) is Param.NoValue
+            for leaf in leaves(component)
+        ):
             return None
         number = float(component() if callable(component) else component)
     except (ArithmeticError, TypeError, ValueError):

@@ -14,6 +14,7 @@ from pyomo.core.base.units_container import UnitsError
 from pyomo.core.base.units_container import units as registry
 
 from pyomo_rto.errors import DataError, ModelError
+from pyomo_rto.solvers.private import pint_unit
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def _pint(thing: Any) -> Any:
     if isinstance(thing, str):
         return registry.pint_registry.Unit(thing)
     found = registry.get_units(thing)
-    return registry.pint_registry.dimensionless if found is None else found._get_pint_unit()
+    return registry.pint_registry.dimensionless if found is None else pint_unit(found)
 
 
 def _affine(source: Any, target: Any) -> tuple[float, float]:

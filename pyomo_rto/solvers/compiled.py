@@ -15,12 +15,11 @@ from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers import diagnose
 from pyomo_rto.solvers.layout import Layout, Row
 from pyomo_rto.solvers.nlp import Outcome, PrimalDual, seconds, typed_options
+from pyomo_rto.solvers.private import FIXED, Snapshot, StructureWatch, load_values
 from pyomo_rto.solvers.recent import keep
-from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
+from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers
 from pyomo_rto.solvers.translate import Translator, no_value, values_of
 from pyomo_rto.solvers.watch import (
-    Snapshot,
-    StructureWatch,
     refuse_unknown_components,
     sole_objective,
 )
@@ -136,7 +135,7 @@ class CompiledModel:
             self.compilations += 1
         keep(self._layouts, key, layout, _LAYOUTS_KEPT)
         layout.read_scaling(self.model)
-        self._layout, self._fixed = layout, Snapshot(variables, "_fixed")
+        self._layout, self._fixed = layout, Snapshot(variables, FIXED)
 
     def solve(self, options: Mapping[str, Any], *, load: bool = True) -> Outcome:
         """Solve the model as it is now, and load the solution if there is one.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import logging
 import math
 import weakref
@@ -13,10 +12,15 @@ import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import value
-from pyomo.core.base.external import _ARGLIST, AMPLExternalFunction, PythonCallbackFunction
+from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr.numvalue import NonNumericValue
 
-from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.solvers.private import (
+    callback_id,
+    compiled_function,
+    function_of,
+    highest_derivative,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +32,7 @@ _callbacks: weakref.WeakKeyDictionary[Any, dict[Any, _Callback]] = weakref.WeakK
 
 def _arguments(node: Any) -> Sequence[Any]:
     """The user's arguments. Pyomo appends an id of its own to those of a Python callback."""
-    return node.args[:-1] if isinstance(node._fcn, PythonCallbackFunction) else node.args  # type: ignore[no-any-return]
+    return node.args[:-1] if callback_id(function_of(node)) else node.args  # type: ignore[no-any-return]
 
 
 def _is_literal(argument: Any) -> bool:
@@ -47,9 +51,9 @@ def call(node: Any, translated: list[Any]) -> Any:
         len(translated),
         *((i, type(x), x if type(x) in native_types else id(x)) for i, x in literals),
     )
-    known = _callbacks.setdefault(node._fcn, {})
+    known = _callbacks.setdefault(function_of(node), {})
     if key not in known:
-        known[key] = _Callback(_External(node._fcn, literals, len(translated)), 0)
+        known[key] = _Callback(_External(function_of(node), literals, len(translated)), 0)
     return known[key](ca.vcat(translated) if translated else ca.SX(0, 1))
 
 
@@ -77,14 +81,12 @@ class _External:
         self._fixed = [i in given for i in range(len(self._template))]
         self._places = places = np.flatnonzero(np.logical_not(self._fixed))
         self._compiled: Any = None
-        self._highest = 2
+        self._highest = highest_derivative(component)
         self._warned = False
         if isinstance(component, AMPLExternalFunction):
-            self._compiled = _loaded(component, len(self._template))
+            self._compiled = compiled_function(component, len(self._template))
             texts = [isinstance(x, (str, bytes)) for x in self._template]
             places = np.cumsum(np.logical_not(texts))[places] - 1  # it counts only the numbers
-        elif isinstance(component, PythonCallbackFunction) and component._fgh is None:
-            self._highest = 0 if component._grad is None else 1 if component._hess is None else 2
         if not self._highest:
             logger.warning("'%s' has no gradient, so finite differences stand in.", self.name)
         low, high = np.minimum.outer(places, places), np.maximum.outer(places, places)
@@ -122,41 +124,13 @@ class _External:
 
     def _evaluate(self, arguments: list[Any], order: int) -> Any:
         if self._compiled is not None:
-            # Pyomo's own call would miss Errmsg, by which a library says that it has failed.
-            function, _, _, information, _ = self._compiled
-            request = _ARGLIST(arguments, order)
-            request.funcinfo = ctypes.c_char_p(information)
-            number = function(ctypes.byref(request))
-            if request.Errmsg:
-                raise ArithmeticError(request.Errmsg)
-            return ([number], request.derivs, request.hes)[order]
+            return self._compiled(arguments, order)
         component: Any = self._component()
-        extra = [component._fcn_id] if isinstance(component, PythonCallbackFunction) else []
+        extra = callback_id(component)
         answer = component.evaluate_fgh(arguments + extra, self._fixed + [True] * len(extra), order)
         if isinstance(answer[0], complex):
             raise ArithmeticError("the result is complex")
         return answer[order] if order else answer
-
-
-def _loaded(component: Any, count: int) -> Any:
-    """Return what a library registered under the component's name, or raise."""
-    what = f"the ExternalFunction '{component.name}', whose library '{component._library}'"
-    try:
-        if component._so is None:
-            component.load_library()
-    except (AttributeError, OSError, TypeError) as error:
-        component._so = None
-        raise ModelError(
-            f"{what} cannot be loaded ({error}). For IDAES's own, run 'idaes get-extensions'"
-        ) from None
-    known = component._known_functions
-    if component._function not in known:
-        raise ModelError(f"{what} has no function '{component._function}', only {listed(known)}")
-    needed = known[component._function][2]  # a negative n stands for "at least -n - 1"
-    if (count != needed) if needed >= 0 else (count < -needed - 1):
-        amount = needed if needed >= 0 else f"at least {-needed - 1}"
-        raise ModelError(f"{what} takes {amount} arguments for it, not {count}")
-    return known[component._function]
 
 
 class _Callback(ca.Callback):

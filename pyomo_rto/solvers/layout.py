@@ -18,8 +18,16 @@ from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.solvers.evaluate import Evaluator
 from pyomo_rto.solvers.newton import Resolver
 from pyomo_rto.solvers.nlp import PrimalDual, compile_nlp
+from pyomo_rto.solvers.private import (
+    DOMAIN,
+    LOWER,
+    UPPER,
+    Snapshot,
+    put_fixed,
+    raw_value,
+    stated_bounds,
+)
 from pyomo_rto.solvers.translate import Translator, column
-from pyomo_rto.solvers.watch import Snapshot
 
 
 class Row(NamedTuple):
@@ -129,7 +137,7 @@ class Layout:
                     math.inf if high is None else high,
                 )
             stated[:, i] = domains[id(var.domain)]
-        pairs = [(var._lb, var._ub) for var in self.variables]
+        pairs = list(map(stated_bounds, self.variables))
         pairs += [(row.lower, row.upper) for row in self.rows]
         places, expressions = [], []
         for side, tighter in enumerate((max, min)):
@@ -149,7 +157,7 @@ class Layout:
         self.moving = Evaluator(expressions) if expressions else None
         used = [] if self.moving is None else self.moving.leaves
         self._in_bounds = [leaf for leaf in used if leaf.is_variable_type()]
-        self._bounds_read = Snapshot(self.variables, "_lb", "_ub", "_domain")
+        self._bounds_read = Snapshot(self.variables, LOWER, UPPER, DOMAIN)
 
     def read_scaling(self, model: Any) -> None:
         """Take the scale factors from the model's ``scaling_factor`` suffixes."""
@@ -173,15 +181,13 @@ class Layout:
 @contextmanager
 def as_parameters(variables: Sequence[Any]) -> Iterator[None]:
     """Have a ``Layout`` that is made within this take some Vars as fixed."""
-    flags = [var._fixed for var in variables]
+    flags = [var.fixed for var in variables]
     try:
-        for var in variables:
-            var._fixed = True
+        put_fixed(variables, [True] * len(variables))
         yield
     finally:
-        for var, flag in zip(variables, flags, strict=True):
-            var._fixed = flag
+        put_fixed(variables, flags)
 
 
 def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf._value, (int, float)) and not math.isnan(leaf._value)
+    return isinstance(raw_value(leaf), (int, float)) and not math.isnan(raw_value(leaf))

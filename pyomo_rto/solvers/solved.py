@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import Suffix
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 
 from pyomo_rto.solvers.layout import Layout
 from pyomo_rto.solvers.nlp import PrimalDual
+from pyomo_rto.solvers.private import file_solution
 
 IMPORTS = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 """The names of the suffixes that receive multipliers."""
@@ -49,15 +47,6 @@ def import_suffixes(model: Any) -> dict[str, Any]:
     }
 
 
-def load_values(variables: Sequence[Any], numbers: Sequence[float | None]) -> None:
-    """Give values to Vars as a solver does: unchecked, and marking all other Vars as stale."""
-    StaleFlagManager.mark_all_as_stale()
-    flag = StaleFlagManager.get_flag(0)
-    deque(map(setattr, variables, repeat("_value"), numbers), maxlen=0)
-    deque(map(setattr, variables, repeat("_stale"), repeat(flag)), maxlen=0)
-    StaleFlagManager.mark_all_as_stale(delayed=True)
-
-
 def load_multipliers(imports: Mapping[str, Any], solved: Solved) -> None:
     """Fill the suffixes that ``import_suffixes`` found."""
     for name, suffix in imports.items():
@@ -73,7 +62,7 @@ def attach_solution(
 ) -> Solution:
     """Leave Vars' values and the multipliers in ``results``, for ``model.solutions.load_from``."""
     symbols, solution = SymbolMap(), Solution()
-    solution.status, solution._cuid = SolutionStatus.optimal, False
+    solution.status = SolutionStatus.optimal
 
     def entry(section: Any, component: Any) -> Any:
         return section.setdefault(symbols.getSymbol(component, lambda c: f"s{id(c)}"), {})
@@ -88,6 +77,5 @@ def attach_solution(
     if layout.objective is not None:
         goal = entry(solution.objective, layout.objective.component)
         goal["Value"] = layout.sense * point.objective
-    results.solution.insert(solution)
-    results._smap = symbols
+    file_solution(results, solution, symbols)
     return solution

@@ -9,7 +9,8 @@ from pyomo.core import Constraint, Objective
 
 from pyomo_rto.solvers.compiled import CompiledModel
 from pyomo_rto.solvers.layout import as_parameters
-from pyomo_rto.solvers.watch import DISJUNCTIVE, Snapshot, refuse_unknown_components
+from pyomo_rto.solvers.private import FIXED, Snapshot
+from pyomo_rto.solvers.watch import DISJUNCTIVE, refuse_unknown_components
 
 
 class CompiledSubset(CompiledModel):
@@ -52,4 +53,4 @@ class CompiledSubset(CompiledModel):
         discrete = [var for var in variables if not var.fixed and not var.is_continuous()]
         with as_parameters(discrete):
             super()._choose_layout()
-        self._fixed = Snapshot(variables, "_fixed")
+        self._fixed = Snapshot(variables, FIXED)

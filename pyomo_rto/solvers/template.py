@@ -14,6 +14,7 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.dae import DerivativeVar, Integral
 
 from pyomo_rto.errors import ModelError
+from pyomo_rto.solvers import private
 from pyomo_rto.solvers.tracing import Clock, Timeline, Trace, as_tuple, trace, uses_clock
 
 _PROBES = 200  # times at which a rule for initial values is tried
@@ -102,7 +103,7 @@ class Template:
     def _moves_unseen(self, component: Any, index: Any, number: Any) -> bool:
         """Whether the rule that gave a member its value gives others between the points."""
         line = self.line
-        rule = getattr(component, "_rule" if component.ctype is Param else "_rule_init", None)
+        rule = private.rule_of(component)
         if rule is None or rule.constant() or rule.contains_indices():
             return False
         if line.place(component) is None:
@@ -270,8 +271,7 @@ class Template:
         return self.write(data.expr)
 
     def _integrand(self, integral: Any, index: Any, name: str) -> Any:
-        # Pyomo keeps the user's rule only inside the function that it wraps around it.
-        rule = getattr(getattr(integral._rule, "_fcn", None), "__globals__", {}).get("rule")
+        rule = private.integrand_of(integral)
         if not callable(rule):
             raise ModelError(f"The Integral '{name}' cannot be read. Write it as another state.")
         rest = () if index is None else as_tuple(index)
@@ -280,7 +280,7 @@ class Template:
 
     def rule_of(self, component: Any, index: Any) -> Callable[[Any], Any] | None:
         """Return a member of a time-indexed component as a function of the time, if it has one."""
-        rule = getattr(component, "_rule", None)
+        rule = private.rule_of(component)
         if rule is None or rule.contains_indices() or self.line.place(component) is None:
             return None
         return lambda t: rule(component.parent_block(), self.line.index(component, index, t))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import value
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_rto.errors import ModelError
@@ -203,7 +204,8 @@ class Timeline:
             elif hasattr(node, "parent_block"):
                 shape.append(self.locate(node)[0])
             elif _branches(node):
-                shape.append((type(node).__name__, getattr(node, "_name", ""), node.nargs()))
+                name = node.getname() if isinstance(node, UnaryFunctionExpression) else ""
+                shape.append((type(node).__name__, name, node.nargs()))
             else:
                 shape.append(str(node))
         return shape

@@ -15,6 +15,7 @@ from pyomo.core.expr import numeric_expr, relational_expr
 
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers import external
+from pyomo_rto.solvers.private import raw_value
 
 # These two skip the overload resolution behind CasADi's operators, and are seven times faster.
 _binary, _unary = ca.SX.binary, ca.SX.unary
@@ -74,7 +75,7 @@ _REMEDIES = {
     "DerivativeVar": "Discretise the model first, for example with 'dae.collocation'",
     "Integral": "Discretise the model first, for example with 'dae.collocation'",
 }
-_VALUE, _EXPR = attrgetter("_value"), attrgetter("expr")
+_EXPR = attrgetter("expr")
 
 
 def column(items: Sequence[Any]) -> Any:
@@ -85,9 +86,9 @@ def column(items: Sequence[Any]) -> Any:
 def values_of(leaves: Sequence[Any]) -> np.ndarray:
     """Return the values of Vars and mutable Params, with NaN where there is none."""
     try:
-        return np.array(list(map(_VALUE, leaves)), dtype=float)
+        return np.array(list(map(raw_value, leaves)), dtype=float)
     except (TypeError, ValueError):
-        raw = (leaf._value for leaf in leaves)
+        raw = map(raw_value, leaves)
         return np.array([v if isinstance(v, (int, float, np.number)) else None for v in raw], float)
 
 
@@ -185,7 +186,7 @@ class Translator:
             _refuse_undiscretised(leaf)
         elif leaf.is_constant() or not leaf.is_parameter_type():
             return self._constant(value(leaf))  # a unit is such a leaf, and counts as 1
-        elif leaf._value is Param.NoValue:
+        elif raw_value(leaf) is Param.NoValue:
             value(leaf, exception=False)  # a scalar takes on its default when first read
         self.position[id(leaf)] = len(self.leaves)
         self.leaves.append(leaf)

@@ -1,15 +1,8 @@
-"""Read a model's structure, and notice cheaply when it is edited.
-
-Pyomo announces no edits, and walking a model through its public iterators costs more than a
-re-solve. So the checks here compare Pyomo's own slots by identity, in loops that run in C. They
-are only a trigger: after any change, the public interface says what the model now is.
-"""
+"""Check that a model holds only what a solver can read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import chain
-from operator import attrgetter, is_
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, Suffix
@@ -18,6 +11,8 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.solvers.private import Snapshot as Snapshot
+from pyomo_rto.solvers.private import StructureWatch as StructureWatch
 
 DISJUNCTIVE = (Disjunct, Disjunction, LogicalConstraint)
 """The kinds of component that ``rto.gdp`` reads besides those of an NLP."""
@@ -30,76 +25,6 @@ _REMEDIES = {
     "Arc": "Apply the transformation 'network.expand_arcs' first.",
     "SOSConstraint": "Use a solver that has special ordered sets, or write a Disjunction.",
 }
-
-
-class Snapshot:
-    """Some attributes of some objects, as they were."""
-
-    def __init__(self, objects: Sequence[Any], *attributes: str) -> None:
-        self._objects = list(objects)
-        self._saved = [(get, list(map(get, self._objects))) for get in map(attrgetter, attributes)]
-
-    def changed(self) -> bool:
-        """Whether any of them has been replaced since."""
-        for get, saved in self._saved:  # noqa: SIM110  (quicker than a generator)
-            if not all(map(is_, map(get, self._objects), saved)):
-                return True
-        return False
-
-
-class StructureWatch:
-    """Notices components that are added, deleted, replaced, activated or deactivated."""
-
-    def __init__(self, model: Any) -> None:
-        blocks: list[Any] = []
-        containers: list[Any] = []
-        members: list[Any] = []
-        self._suffixes: list[Any] = []
-        pending, seen = [model], {id(model)}
-        while pending:
-            blocks.append(pending.pop())
-            for component in blocks[-1].component_objects(descend_into=False):
-                if not isinstance(component, ActiveComponent):
-                    continue
-                if component.ctype is Suffix:
-                    self._suffixes.append(component)
-                elif (
-                    isinstance(getattr(component, "_data", None), dict) or component.is_reference()
-                ):
-                    containers.append(component)
-                    for data in component._data.values():
-                        members.append(data)
-                        if isinstance(component, Block) and id(data) not in seen:
-                            seen.add(id(data))
-                            pending.append(data)
-        rows = [data for data in members if data.ctype is Constraint and hasattr(data, "_expr")]
-        objectives = [data for data in members if data.ctype is Objective]
-        scaling = [s for s in self._suffixes if s.local_name == "scaling_factor"]
-        self._snapshots = [
-            Snapshot([*containers, *members, *self._suffixes], "_active"),
-            Snapshot(containers, "_data", "_ctype"),
-            Snapshot(rows, "_expr"),
-            Snapshot(objectives, "expr", "sense"),
-        ]
-        if self._suffixes:
-            self._snapshots.append(Snapshot(self._suffixes, "_dict", "_direction"))
-        tables = [b._decl for b in blocks] + [c._data for c in containers if c.is_indexed()]
-        self._sized = [b._decl_order for b in blocks] + tables + [s._dict for s in scaling]
-        self._sizes = list(map(len, self._sized))
-        self._tables = tables[len(blocks) :] + [s._dict for s in scaling]
-        self._contents = list(self._present_contents())
-
-    def _present_contents(self) -> Iterator[Any]:
-        return chain.from_iterable([table.values() for table in self._tables])
-
-    def changed(self) -> bool:
-        """Whether the model may differ from what it was when this watch was made."""
-        if list(map(len, self._sized)) != self._sizes:
-            return True
-        for snapshot in self._snapshots:
-            if snapshot.changed():
-                return True
-        return not all(map(is_, self._present_contents(), self._contents))
 
 
 def is_concrete(model: Any) -> bool:

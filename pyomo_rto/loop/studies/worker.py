@@ -21,7 +21,7 @@ from pyomo_rto.loop.studies.scores import LABELS, run_and_score
 from pyomo_rto.plants import SimulatedPlant
 from pyomo_rto.process import Process
 from pyomo_rto.solvers.nlp import sharing
-from pyomo_rto.solvers.watch import Snapshot
+from pyomo_rto.solvers.private import VALUE, Snapshot
 
 _ONE_AT_A_TIME = threading.Lock()  # Pyomo and the cached models are not safe across threads
 _built: dict[Any, Any] = {}
@@ -95,7 +95,7 @@ def _process(build: Callable[[], Any]) -> Process:
         if not isinstance(process, Process):
             raise ModelError(f"A scenario's function returned {process!r} instead of a Process.")
         process.refresh()
-        values = Snapshot([*process.variables, *process.numbers], "_value")
+        values = Snapshot([*process.variables, *process.numbers], VALUE)
         _built[key] = process, process.revision, values
     return _built[key][0]  # type: ignore[no-any-return]
 

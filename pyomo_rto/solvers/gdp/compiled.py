@@ -21,7 +21,8 @@ from pyomo_rto.solvers.gdp.relaxation import Relaxation
 from pyomo_rto.solvers.gdp.search import BranchAndCut, Incumbent, Limits
 from pyomo_rto.solvers.gdp.structure import Contents
 from pyomo_rto.solvers.nlp import not_negative, typed_options
-from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers, load_values
+from pyomo_rto.solvers.private import load_values
+from pyomo_rto.solvers.solved import Solved, import_suffixes, load_multipliers
 
 DEFAULTS = {"time_limit": math.inf, "gap": 1e-6, "absolute_gap": 1e-10, "max_modes": 100}
 _FORMS_KEPT = 8

@@ -17,8 +17,8 @@ from pyomo_rto.solvers.gdp.graph import Graph, Node, rebuild
 from pyomo_rto.solvers.gdp.logic import Logic
 from pyomo_rto.solvers.gdp.structure import Contents, Statement, Structure
 from pyomo_rto.solvers.layout import Layout, Row, as_parameters
+from pyomo_rto.solvers.private import DOMAIN, FIXED, LOWER, UPPER, Snapshot, stated_bounds
 from pyomo_rto.solvers.translate import Translator, column, no_value, values_of
-from pyomo_rto.solvers.watch import Snapshot
 
 _STEEP = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}  # finite at zero, with an infinite slope
 
@@ -87,7 +87,7 @@ class Programme:
             translator(binary)
         always = set(map(id, lockable))
         others = [v for v in translator.leaves if v.is_variable_type() and id(v) not in always]
-        self._fixed, self._domains = Snapshot(others, "_fixed"), Snapshot(others, "_domain")
+        self._fixed, self._domains = Snapshot(others, FIXED), Snapshot(others, DOMAIN)
         self._kinds = [(var, var.is_continuous()) for var in others]
         free = [v for v in translator.leaves if v.is_variable_type()]
         free = [var for var in free if id(var) in always or not var.fixed]
@@ -210,14 +210,14 @@ class Programme:
     def _integer_bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the integers' bounds and locks. A BooleanVar's value goes into ``values``."""
         if self._integers_read is None or self._integers_read.changed():
-            self._integers_read = Snapshot(self.integers, "_lb", "_ub", "_domain", "_fixed")
+            self._integers_read = Snapshot(self.integers, LOWER, UPPER, DOMAIN, FIXED)
             self._bounds = np.array([_bounds(var) for var in self.integers]).reshape(-1, 2)
             self._locked = np.flatnonzero([var.fixed for var in self.integers])
             plain = (int, float, type(None))
             self._moving = [
                 (j, var)
                 for j, var in enumerate(self.integers)
-                if not (isinstance(var._lb, plain) and isinstance(var._ub, plain))
+                if not all(isinstance(bound, plain) for bound in stated_bounds(var))
             ]
             place = {id(var): j for j, var in enumerate(self.integers)}
             self.own_booleans = [
