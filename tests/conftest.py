@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from pathlib import Path
 
 import matplotlib
@@ -35,6 +36,15 @@ def _without_skips(report):
         report.outcome = "failed"
         report.longrepr = f"RTO_NO_SKIPS is set, and this was skipped: {report.longrepr}"
     return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    """List the skipped tests in the file RTO_LIST_SKIPS, so that `pytest @file` can run them."""
+    in_worker = hasattr(terminalreporter.config, "workerinput")
+    if (path := os.environ.get("RTO_LIST_SKIPS")) and not in_worker:
+        skipped = terminalreporter.stats.get("skipped", [])
+        names = {re.sub(r"@[^]]*$", "", report.nodeid) for report in skipped}  # less xdist's group
+        Path(path).write_text("".join(f"{name}\n" for name in sorted(names)))
 
 
 @pytest.fixture(scope="session")

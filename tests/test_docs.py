@@ -30,16 +30,19 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_docstrings_examples_hold():
-    attempted = 0
+    attempted, absent = 0, []
     for info in pkgutil.walk_packages(rto.__path__, "pyomo_rto."):
         try:
             module = importlib.import_module(info.name)
         except (ImportError, rto.RTOError):  # it needs an extra
+            absent.append(info.name)
             continue
         outcome = doctest.testmod(module)
         assert not outcome.failed, info.name
         attempted += outcome.attempted
     assert attempted > 20
+    if absent:
+        pytest.skip(f"the examples in {', '.join(absent)} need an extra")
 
 
 def test_every_link_leads_somewhere_and_every_page_is_linked():

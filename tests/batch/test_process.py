@@ -268,6 +268,7 @@ def test_the_units_of_the_states_change_no_decision(unit):
 
 
 def test_a_dynamic_idaes_flowsheet_agrees_with_pyomos_own_discretisation():
+    pytest.importorskip("idaes", reason="needs idaes-pse")
     from idaes.core import FlowsheetBlock
     from idaes.models.properties.examples import saponification_reactions, saponification_thermo
     from idaes.models.unit_models import CSTR

@@ -17,6 +17,7 @@ ROUTES = ["rto.gdp", "gdp.bigm", "gdp.hull"]
 
 def solve(m, route="rto.gdp"):
     if route != "rto.gdp":
+        pytest.importorskip("pyscipopt", reason="needs the extra 'scip'")
         m = pyo.TransformationFactory(route).create_using(m)
     solver = pyo.SolverFactory("rto.gdp" if route == "rto.gdp" else "scip_direct")
     pyo.assert_optimal_termination(solver.solve(m))

@@ -1,5 +1,7 @@
 """Every way in which a process can solve a disjunctive model gives the same answers."""
 
+from importlib.util import find_spec
+
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunct, Disjunction
@@ -17,8 +19,15 @@ GENERAL = [{}, *TRANSFORMED, {"solver": "gdpopt.loa"}, {"solver": "gdpopt.enumer
 LINEAR = [*GENERAL, {"transformation": "gdp.bigm", "solver": "highs"}, {"solver": "scip_direct"}]
 
 
+needs_scip = pytest.mark.skipif(not find_spec("pyscipopt"), reason="needs the extra 'scip'")
+
+
 def routes(options):
-    return pytest.mark.parametrize("route", options, ids=lambda r: "+".join(r.values()) or "own")
+    marked = [
+        pytest.param(route, marks=[needs_scip] if route.get("solver") == "scip_direct" else [])
+        for route in options
+    ]
+    return pytest.mark.parametrize("route", marked, ids=lambda r: "+".join(r.values()) or "own")
 
 
 def either(first, second, upper=100, lower=0):
@@ -117,6 +126,7 @@ def test_a_route_that_cannot_work_is_refused(route, message):
         wrap(boiler(), **route)
 
 
+@needs_scip
 def test_a_model_with_external_functions_uses_the_given_solver_throughout(monkeypatch):
     monkeypatch.setattr("pyomo_rto.process.backends._has_external_functions", lambda model: True)
     process = three_processes.process(solver="scip_direct")
