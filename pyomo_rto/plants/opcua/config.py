@@ -29,6 +29,8 @@ _MODES = ("SignAndEncrypt", "Sign", "None")
 _SECTIONS = ("inputs", "measurements", "disturbances")
 _TOP = ("url", "period", "sample", "stale", "timeout", "heartbeat", "enabled", "security")
 _INPUT = ("node", "stale", "readback", "tolerance", "lower", "upper", "manual")
+_KEYS = {"inputs": _INPUT, "measurements": (*_INPUT[:2], "sample_time"), "disturbances": _INPUT[:2]}
+SOURCE = "source"  # as a sample_time: the value's own source time is that of its sample
 _FILES = ("certificate", "private_key", "server_certificate")
 _SECURITY = ("mode", "policy", *_FILES, "key_password_env", "username", "password_env")
 _LARGEST = 4_000_000
@@ -51,6 +53,8 @@ class TagNodes:
     lower: str | None = None
     upper: str | None = None
     manual: str | None = None
+    sample_time: str | None = None
+    is_measurement: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,12 +94,18 @@ class Config:
             found[f"the manual flag of '{tag}'"] = point.manual
         return {what: node for what, node in found.items() if node}
 
+    def sample_times(self) -> dict[str, str]:
+        """Return the nodes that say when a sample was taken, by tag."""
+        found = {tag: point.sample_time for tag, point in self.points.items()}
+        return {tag: node for tag, node in found.items() if node and node != SOURCE}
+
     def check_writes(self, identity: Callable[[str], Any] = str) -> None:
         """Raise if a written node has another job. ``identity`` sees through a node's spelling."""
         written = {f"'{tag}'": point.node for tag, point in self.inputs.items()}
         written |= {"the heartbeat": self.heartbeat} if self.heartbeat else {}
         uses = [*self.controls().items(), *written.items()]
         uses += [(f"'{tag}'", point.readback) for tag, point in self.points.items()]
+        uses += [(f"the sample time of '{k}'", node) for k, node in self.sample_times().items()]
         users: dict[Any, list[str]] = {}
         for what, node in uses:
             users.setdefault(identity(node), []).append(what)
@@ -226,23 +236,32 @@ def _url(url: str) -> str:
 
 
 def _point(section: str, tag: str, entry: Any, stale: float) -> TagNodes:
-    is_input = section == "inputs"
     if not isinstance(entry, dict):
         entry = {"node": _Table({tag: entry}, section, None).node(tag)}
-    table = _Table(entry, f"{section}.{tag}", _INPUT if is_input else _INPUT[:2])
+    table = _Table(entry, f"{section}.{tag}", _KEYS[section])
+    taken = SOURCE if entry.get("sample_time") == SOURCE else table.node("sample_time")
     node = table.node("node", needed=True)
     return TagNodes(
         node,
         table.node("readback") or node,
-        table.number("stale", math.inf if is_input else stale, most=math.inf),
+        table.number("stale", math.inf if section == "inputs" or taken else stale, most=math.inf),
         table.number("tolerance", most=sys.float_info.max) or 0.0,
-        *map(table.node, ("lower", "upper", "manual")),
+        lower=table.node("lower"),
+        upper=table.node("upper"),
+        manual=table.node("manual"),
+        sample_time=taken,
+        is_measurement=section == "measurements",
     )
 
 
 def _security(content: Any, folder: Path) -> Security:
     table = _Table(content, "security", _SECURITY)
     mode, files = table.text("mode", _MODES) or _MODES[0], {}
+    if mode == "None" and "server_certificate" in content:
+        raise DataError(
+            "'security.server_certificate' cannot be checked with the mode None; choose the mode "
+            "Sign or SignAndEncrypt, or remove it."
+        )
     for key in _FILES if mode != "None" else ():
         files[key] = folder / Path(table.text(key, needed=True)).expanduser()
         if not files[key].is_file():

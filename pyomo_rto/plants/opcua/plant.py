@@ -7,7 +7,7 @@ import math
 import os
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime, timezone
 from importlib.util import find_spec
@@ -18,7 +18,18 @@ import pandas as pd
 from pyomo_rto.errors import DataError, ModelError, listed, suggestion
 from pyomo_rto.plants.arguments import require_inputs
 from pyomo_rto.plants.opcua.config import REHEARSAL, read_config
-from pyomo_rto.plants.opcua.values import Sample, largest, rounded, same, sample, type_of, typed
+from pyomo_rto.plants.opcua.laboratory import Laboratory, sample_time
+from pyomo_rto.plants.opcua.values import (
+    Sample,
+    largest,
+    moment,
+    rounded,
+    same,
+    sample,
+    status_name,
+    type_of,
+    typed,
+)
 from pyomo_rto.stages import PlantStatus
 
 if TYPE_CHECKING:
@@ -29,7 +40,23 @@ __all__ = ["OpcUaPlant"]
 logger = logging.getLogger(__name__)
 
 _CLOCK = "i=2258"  # Server.ServerStatus.CurrentTime
+_STATE = "i=2259"  # Server.ServerStatus.State, which counts through these (OPC 10000-5)
+_STATES = [
+    "Running",
+    "Failed",
+    "NoConfiguration",
+    "Suspended",
+    "Shutdown",
+    "Test",
+    "CommunicationFault",
+]
+# The seconds allowed for a laboratory's system to write both a result and its sample time.
+_PAIRING = 1.0
 _READABLE, _WRITABLE = 1, 2
+
+
+class NotRunningError(DataError):
+    """The server answers, but says that it is not in service."""
 
 
 class Reading(dict[str, float]):
@@ -86,6 +113,9 @@ class OpcUaPlant:
         self._types: dict[str, str | None] = {}
         self._unread: list[str] = []
         self._beating = True
+        self._beats = 0
+        self._laboratory = Laboratory()
+        self._server_now = datetime.now(timezone.utc)
         self._since: float | None = None
         self._read_at: float | None = None
         self._session = Session(self._config)
@@ -122,6 +152,8 @@ class OpcUaPlant:
         needs += [(what, node, _READABLE) for what, node in config.controls().items()]
         needs += [(f"'{u}'", p.node, _WRITABLE * self._write) for u, p in config.inputs.items()]
         needs += [("the heartbeat", config.heartbeat, _WRITABLE)] if config.heartbeat else []
+        times = config.sample_times()
+        needs += [(f"the sample time of '{tag}'", node, _READABLE) for tag, node in times.items()]
         nodes = [node for _, node, _ in needs]
         values, kinds, rights = (
             self._session.read(nodes, name) for name in ("Value", "DataType", "UserAccessLevel")
@@ -132,7 +164,7 @@ class OpcUaPlant:
             self._types[node] = type_of(kinds[node], values[node])
             if kinds[node].Value.Value is None:
                 fault = f"is no variable on the server ({sample(kinds[node]).status})"
-            elif given is not None and not isinstance(given, (int, float)):
+            elif not isinstance(given, (int, float, type(None))) and node not in times.values():
                 fault = f"holds a {type(given).__name__}, not one number"
             elif allowed is not None and allowed & right != right:
                 fault = f"may not be {'read' if right == _READABLE else 'written'} by this user"
@@ -167,6 +199,7 @@ class OpcUaPlant:
     def read(self) -> Mapping[str, float] | pd.DataFrame:
         """Wait out the period. Return a reading or, if the file sets ``sample``, a frame.
 
+        A tag with a ``sample_time`` also makes it a frame, with a back-dated row for a new result.
         A tag that is bad, uncertain or stale is NaN. A lost connection is made again.
         """
         if not self._close.alive:
@@ -189,43 +222,86 @@ class OpcUaPlant:
         if not beaten:
             self._connected(self._beat)
         result = self._connected(self._sample)
-        if config.sample:
+        results, refused = self._laboratory.hand_over()
+        if config.sample or any(point.sample_time for point in config.points.values()):
             rows[datetime.now(timezone.utc)] = result
-            result = pd.DataFrame(list(map(dict, rows.values())), pd.DatetimeIndex(list(rows)))
-        result.attrs = {"bad": {tag: s.fault for tag, s in self.samples.items() if s.fault}}
+            for when, values in results.items():
+                rows[when] = {**rows.get(when, {}), **values}
+            times = sorted(rows)
+            table = [dict(rows[when]) for when in times]
+            result = pd.DataFrame(table, pd.DatetimeIndex(times), list(config.points), float)
+        faults = {tag: s.fault for tag, s in self.samples.items() if s.fault}
+        result.attrs = {"bad": faults | refused}
         return result
 
     def _connected(self, request: Any) -> Any:
         """Make a request, on a new connection if the old one has gone."""
         if self._session.connected:
-            with suppress(DataError):
+            try:
                 return request()
+            except NotRunningError:
+                raise
+            except DataError:
+                pass
         self._session.connect()
         logger.info("Connected again to %s.", self._config.url)
         return request()
+
+    def _read(self, nodes: Iterable[str]) -> dict[str, Any]:
+        """Read some nodes, and raise unless the server is running: its values may be made up."""
+        data = self._session.read([*nodes, _CLOCK, _STATE])
+        if state := data[_STATE].Value.Value:
+            name = dict(enumerate(_STATES)).get(state, "Unknown")
+            raise NotRunningError(
+                f"The OPC UA server at {self._config.url} is in the state {name}, not Running."
+            )
+        self._server_now = moment(data[_CLOCK].Value.Value) or datetime.now(timezone.utc)
+        return data
 
     def _beat(self) -> None:
         node = self._config.heartbeat
         if node is None:
             return
-        present = self._session.read([node])[node]
-        kind, count = self._types[node] or "Int32", sample(present).value
-        count = (int(count) + 1) % (largest(kind) + 1) if math.isfinite(count) else 1
-        status = self._session.write({node: (typed(count, kind), kind)})[node]
+        present, kind = sample(self._read([node])[node]), self._types[node] or "Int32"
+        last = self._beats if present.fault else int(present.value)
+        self._beats = (last + 1) % (largest(kind) + 1)
+        status = self._session.write({node: (typed(self._beats, kind), kind)})[node]
         if self._beating and not status.is_good():
-            logger.warning("The server refuses the heartbeat (%s).", status.name)
+            logger.warning("The server refuses the heartbeat (%s).", status_name(status))
         self._beating = status.is_good()
 
     def _samples(self, tags: Any) -> dict[str, Sample]:
         points = {tag: self._config.points[tag] for tag in tags}
-        data = self._session.read([*(point.readback for point in points.values()), _CLOCK])
-        now = data[_CLOCK].Value.Value or datetime.now(timezone.utc)
-        return {tag: sample(data[p.readback], now, p.stale) for tag, p in points.items()}
+        times = {tag: node for tag, node in self._config.sample_times().items() if tag in points}
+        data = self._read([*(point.readback for point in points.values()), *times.values()])
+        found = {}
+        for tag, point in points.items():
+            value = data[point.readback]
+            found[tag] = sample(value, self._server_now, point.stale, live=point.is_measurement)
+            if point.sample_time:
+                # The server's own stamp, which stands in elsewhere, says nothing of a sample.
+                when = (
+                    sample_time(data[times[tag]]) if tag in times else moment(value.SourceTimestamp)
+                )
+                fault = found[tag].fault or ("" if when else "has no sample time")
+                found[tag] = found[tag]._replace(time=when, fault=fault)
+        return found
+
+    def _collect_results(self, tags: list[str]) -> None:
+        """Take in each new result that reads the same twice, and so belongs to its sample time."""
+        if new := [tag for tag in tags if self._laboratory.is_new(tag, self.samples[tag])]:
+            time.sleep(min(_PAIRING, (self._config.sample or self._config.period) / 10))
+            for tag, again in self._samples(new).items():
+                if again == self.samples[tag]:
+                    self._laboratory.accept(tag, again, self._server_now)
 
     def _sample(self) -> Reading:
         self.samples = self._samples(self._config.points)
         self._read_at = time.time()  # the monotonic clock stops while a computer sleeps
         reading = Reading({k: math.nan if s.fault else s.value for k, s in self.samples.items()})
+        late = [tag for tag, point in self._config.points.items() if point.sample_time]
+        self._collect_results(late)
+        reading |= dict.fromkeys(late, math.nan)
         # What a node's precision took from a setpoint is no reason to move again.
         for tag, sent in self._written.items():
             if same(reading[tag], sent):
@@ -248,7 +324,7 @@ class OpcUaPlant:
         )
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
-        """Write the setpoints in one request, and return the tags whose read-back agrees.
+        """Write the setpoints together, and return the tags whose read-back agrees.
 
         Nothing is sent if the operator or the inputs have changed in a way that forbids the move
         since the last reading. A write is never repeated.
@@ -267,7 +343,7 @@ class OpcUaPlant:
             statuses = self._session.write({inputs[tag].node: x for tag, x in values.items()})
             for tag in values:
                 if not (status := statuses[inputs[tag].node]).is_good():
-                    faults[tag] = f"was refused with {status.name}"
+                    faults[tag] = f"was refused with {status_name(status)}"
         except DataError as error:  # it may have arrived all the same
             logger.warning("A write went unanswered: %s", error)
         faults |= self._read_back({tag: x for tag, (x, _) in values.items() if tag not in faults})

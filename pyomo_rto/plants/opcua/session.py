@@ -20,10 +20,12 @@ from cryptography.hazmat.primitives import serialization
 
 from pyomo_rto.errors import DataError
 from pyomo_rto.plants.opcua.config import NODE, POLICIES, Config
+from pyomo_rto.plants.opcua.values import status_name
 
 logger = logging.getLogger(__name__)
 
-_MOST_NODES = f"i={ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead}"
+_MOST_READ = f"i={ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead}"
+_MOST_WRITTEN = f"i={ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite}"
 _SIGN_IN = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
 _TRUST = ("BadCertificate", "BadSecurityChecksFailed", "BadApplicationSignatureInvalid")
 
@@ -46,7 +48,7 @@ class Session:
         self._client: Any = None
         self.namespaces: list[str] = []
         self._first: list[str] = []
-        self._batch = 0
+        self._most: dict[str, int] = {}
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="opcua", daemon=True)
         self._thread.start()
@@ -67,7 +69,7 @@ class Session:
         return self._run(self._read(list(dict.fromkeys(nodes)), attribute))  # type: ignore[no-any-return]
 
     def write(self, values: Mapping[str, tuple[Any, str]]) -> dict[str, Any]:
-        """Write a (value, type's name) to each node in one request, and return their statuses."""
+        """Write a (value, type's name) to each node, in as few requests as the server allows."""
         return self._run(self._write(values))  # type: ignore[no-any-return]
 
     def close(self) -> None:
@@ -104,21 +106,25 @@ class Session:
         while error.__cause__ is not None and type(error) is Exception:
             error = error.__cause__
         if isinstance(error, ua.UaStatusCodeError):
-            code = ua.StatusCode(error.code).name
+            code = status_name(ua.StatusCode(error.code))
             if code.startswith(_SIGN_IN):
                 who = f"the user '{security.username}' or the password" if security.username else ""
                 return f"{server} refused {who or 'to let us in without a user name'} ({code})."
             if code.startswith(_TRUST) and security.files:
-                return (
-                    f"{server} refused the certificate '{security.files['certificate']}' ({code}); "
-                    "have it added to the server's trusted certificates."
-                )
+                return self._untrusted(code)
             return f"{server} {failure} ({code})."
         if isinstance(error, (TimeoutError, asyncio.TimeoutError)):
             return f"{server} {failure} (nothing came within {self._config.timeout:g} s)."
         if isinstance(error, OSError) and (error.errno or 0) > 0:
             return f"{server} {failure} ({os.strerror(error.errno or 0).lower()})."
         return f"{server} {failure} ({str(error).rstrip('.') or type(error).__name__})."
+
+    def _untrusted(self, sign: str) -> str:
+        ours = self._config.security.files["certificate"]
+        return (
+            f"The OPC UA server at {self._config.url} refused the certificate '{ours}' ({sign}); "
+            "have it added to the server's trusted certificates."
+        )
 
     async def _drop(self) -> None:
         client, self._client = self._client, None
@@ -137,12 +143,26 @@ class Session:
             client.set_user(security.username)
             client.set_password(_secret(security.password_env, "password_env"))
         await self._secure(client)
-        await client.connect()
-        self._client, self._batch = client, 0
+        try:
+            await client.connect()
+        except (AssertionError, ConnectionError):
+            # The server has just listed its endpoints, so it is there. Some refuse a secure
+            # channel by hanging up, or with a fault that asyncua fails to parse.
+            client.disconnect_socket()
+            if not security.files:
+                raise
+            raise DataError(self._untrusted("it opened no secure channel")) from None
+        self._client = client
         self.namespaces = await client.get_namespace_array()
         self._first = self._first or self.namespaces
-        limit = (await self._read([_MOST_NODES], "Value"))[_MOST_NODES].Value.Value
-        self._batch = limit if isinstance(limit, int) else 0
+        for node in (_MOST_READ, _MOST_WRITTEN):
+            limit = (await self._read([node], "Value"))[node].Value.Value
+            self._most[node] = limit if isinstance(limit, int) else 0
+
+    def _batches(self, items: list[Any], limit: str) -> list[list[Any]]:
+        """Split a request as one of the server's limits demands. A limit of 0 is none."""
+        size = self._most.get(limit) or len(items) or 1
+        return [items[start : start + size] for start in range(0, len(items), size)]
 
     async def _secure(self, client: Any) -> None:
         security, url = self._config.security, self._config.url
@@ -226,24 +246,25 @@ class Session:
         return self._client.uaclient
 
     async def _read(self, nodes: list[str], attribute: str) -> dict[str, Any]:
-        found, size = [], self._batch or len(nodes) or 1
-        for start in range(0, len(nodes), size):
+        found = []
+        for batch in self._batches(nodes, _MOST_READ):
             request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Both)
             request.NodesToRead = [
-                ua.ReadValueId(self.node_id(node), ua.AttributeIds[attribute])
-                for node in nodes[start : start + size]
+                ua.ReadValueId(self.node_id(node), ua.AttributeIds[attribute]) for node in batch
             ]
             found += await self._live().read(request)
         return dict(zip(nodes, found, strict=True))
 
     async def _write(self, values: Mapping[str, tuple[Any, str]]) -> dict[str, Any]:
-        # Many servers refuse a write that carries a status or a time stamp.
-        data = [
-            ua.DataValue(ua.Variant(x, ua.VariantType[kind]), StatusCode=None)
-            for x, kind in values.values()
-        ]
-        ids = [self.node_id(node) for node in values]
-        results = await self._live().write_attributes(ids, data, ua.AttributeIds.Value)
+        results = []
+        for batch in self._batches(list(values), _MOST_WRITTEN):
+            # Many servers refuse a write that carries a status or a time stamp.
+            data = [
+                ua.DataValue(ua.Variant(x, ua.VariantType[kind]), StatusCode=None)
+                for x, kind in map(values.__getitem__, batch)
+            ]
+            ids = [self.node_id(node) for node in batch]
+            results += await self._live().write_attributes(ids, data, ua.AttributeIds.Value)
         return dict(zip(values, results, strict=True))
 
 

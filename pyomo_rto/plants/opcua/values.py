@@ -24,6 +24,8 @@ _TYPES: dict[str, Any] = {
     "Float": np.float32,
     "Double": np.float64,
 }
+# What the limit bits of a status, 8 and 9, say (OPC 10000-4, StatusCode).
+_LIMITED = ("", "is at its sensor's low limit", "is at its sensor's high limit", "is held constant")
 _CLOCK_STEP = 1.0  # servers commonly update their own clock's node once a second
 
 
@@ -33,7 +35,8 @@ class Sample(NamedTuple):
     Attributes
     ----------
     value, status, time
-        The number or NaN, the status code's name, and the source time if there was one.
+        The number or NaN, the status code's name, and the source time if there was one. A
+        laboratory result has the time of its sample.
     fault
         Why the value cannot be used, in words that follow "it". It is empty for a good one.
     """
@@ -44,18 +47,40 @@ class Sample(NamedTuple):
     fault: str
 
 
-def sample(data: Any, now: datetime | None = None, stale: float = math.inf) -> Sample:
+def moment(time: datetime | None) -> datetime | None:
+    """Return a time, or None for the start of OPC UA's calendar in 1601, which stands for none."""
+    return time if time is not None and time.year > 1601 else None
+
+
+def status_name(status: Any) -> str:
+    """Name a ``StatusCode`` by its upper half. The lower half holds flags."""
+    return "Good" if status is None else type(status)(status.value & 0xFFFF0000).name  # type: ignore[no-any-return]
+
+
+def fault_of(data: Any, *, live: bool = False) -> str:
+    """Say what a ``DataValue``'s status has against it. A ``live`` one must follow its sensor."""
+    code, name = (
+        0 if data.StatusCode is None else data.StatusCode.value,
+        status_name(data.StatusCode),
+    )
+    if code >> 30 or (live and name == "GoodLocalOverride"):  # the severity is the top two bits
+        return f"has the status {name}"
+    return _LIMITED[code >> 8 & 3] if live else ""
+
+
+def sample(
+    data: Any, now: datetime | None = None, stale: float = math.inf, *, live: bool = False
+) -> Sample:
     """Judge a ``DataValue``. Its age is counted from ``now``, by the server's clock."""
-    given, time = data.Value.Value, data.SourceTimestamp or data.ServerTimestamp
+    given, time = data.Value.Value, moment(data.SourceTimestamp) or moment(data.ServerTimestamp)
     number = float(given) if isinstance(given, (int, float)) else math.nan
     if data.Value.VariantType.name == "Float" and math.isfinite(number):
         number = float(str(np.float32(number)))  # 3.2, and not 3.2000000477
-    status = "Good" if data.StatusCode is None else data.StatusCode.name
+    status = status_name(data.StatusCode)
     age = (now - time).total_seconds() if now and time else 0.0
-    fault = ""
-    if data.StatusCode is not None and data.StatusCode.value >> 30:  # the severity's two bits
-        fault = f"has the status {status}"
-    elif not math.isfinite(number):
+    if fault := fault_of(data, live=live):
+        return Sample(number, status, time, fault)
+    if not math.isfinite(number):
         fault = f"reads {repr(given)[:40]}"
     elif age > stale:
         fault = f"is stale (its source time is {age:.0f} s old)"

@@ -270,7 +270,7 @@ class TestSecurity:
             ([("pki/server.der", "pki/client.der")], "shows another certificate"),
             ([("client-key", "server-key")], "does not belong to the certificate"),
             ([("pki/client.der", "plant.toml")], "cannot be read as a certificate"),
-            ([("[security]", "[security]\nmode = 'None'")], "choose from Basic256Sha256 with"),
+            ([("server_certificate =", "mode = 'None' #")], "choose from Basic256Sha256 with"),
         ],
     )
     def test_each_refusal_is_one_sentence(self, secured, replacements, words):

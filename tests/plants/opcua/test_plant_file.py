@@ -53,6 +53,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         ("[inputs]", "[security]\n[inputs]", "'security.certificate' is missing"),
         ("[inputs]", "[security]\ncertificate = 'a.der'\n[inputs]", "no such file"),
         ("[inputs]", "[security]\nmode = 'None'\nusername = 'a'\n[inputs]", "password_env' is mis"),
+        ("[inputs]", "[security]\nmode='None'\nserver_certificate='a'\n[inputs]", "cannot be che"),
+        ('"ns=2;s=TI1"', "{node='i=1', sample_time='ns=2;s=FIC1.SP'}", "also the sample time of"),
         ("ns=2;s=TI1", "TI1", "'measurements.T °C' is 'TI1', which is no node id"),
         ('"T °C"', "R101.T", "dot in its name needs quotes"),
         ('"T °C"', "fuel", "'fuel' is in two sections"),
