@@ -36,8 +36,15 @@ from pyomo_rto.batch import (
     monte_carlo_loss,
     rank_sensors,
 )
-from pyomo_rto.data import Screening, SteadyState, estimate_noise, match_tags, read_history
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError
+from pyomo_rto.data import (
+    Screening,
+    SteadyState,
+    estimate_noise,
+    match_tags,
+    read_history,
+    read_laboratory,
+)
+from pyomo_rto.errors import DataError, DataWarning, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
 from pyomo_rto.loop.cost import design_cost, losses
@@ -59,6 +66,7 @@ __all__ = [
     "BatchProcess",
     "BroydenGradients",
     "DataError",
+    "DataWarning",
     "Disturbance",
     "DualGradients",
     "DynamicPlant",
@@ -108,6 +116,7 @@ __all__ = [
     "overlap",
     "rank_sensors",
     "read_history",
+    "read_laboratory",
     "reconcile",
     "solvers",
     "stages",

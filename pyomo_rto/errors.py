@@ -10,7 +10,7 @@ from contextlib import suppress
 from numbers import Real
 from typing import Any
 
-__all__ = ["DataError", "ModelError", "RTOError", "SolveError"]
+__all__ = ["DataError", "DataWarning", "ModelError", "RTOError", "SolveError"]
 
 
 class RTOError(Exception):
@@ -23,6 +23,10 @@ class ModelError(RTOError, ValueError):
 
 class DataError(RTOError, ValueError):
     """A reading, a file or a value that was passed in cannot be used."""
+
+
+class DataWarning(UserWarning):
+    """A file was read, but part of it was lost, or a guess about it may be wrong."""
 
 
 class SolveError(RTOError, RuntimeError):

@@ -1,4 +1,4 @@
-"""Numbers as people and programs write them."""
+"""What a cell holds, and numbers as people and programs write them."""
 
 from __future__ import annotations
 
@@ -6,12 +6,25 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 
+from pyomo_rto.data.stamps import stamp_kind
+
+TIMES = ("stamp", "date", "clock")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _SIGN = "[-+\u2212]?"
 STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
+_UNIT = re.compile(
+    r"[%‰€$£]|[°º] ?[cfk]?|deg ?[cfk]?|[^\W\d]{1,6}[23²³]?/[^\W\d]{1,8}[23²³]?"
+    r"|%\w{1,4}|(?:wt|mol|vol)%"
+    r"|[kmgµμuhc]?(?:pa[ag]?|w|wh|j|v|va|var|a|g|l|m|n|nm|s|hz|mol)|m?bar[ag]?|psi[ag]?|atm|[cfkht]"
+    r"|ph|pp[mb]|rpm|gpm|min|tph|mm(?:hg|h2o)?|inh2o|n?m3h|sec|m[23²³]|lbs?|ntu|db|lx",
+    re.IGNORECASE,
+)
+_QUANTITY = re.compile(
+    r"([€$£]?)([-+\u2212]?[.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)(\s?)(.{0,15})"
+)
 
 
 @cache
@@ -27,6 +40,30 @@ def _pattern(decimal: str, thousands: str | None = None) -> re.Pattern[str]:
 def is_number(text: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return bool(_pattern(".").fullmatch(text) or _pattern(",").fullmatch(text))
+
+
+def is_unit(text: str) -> bool:
+    """Whether a text is one of the usual units of a plant."""
+    return bool(_UNIT.fullmatch(text))
+
+
+def split_quantity(text: str) -> tuple[str, str]:
+    """Split ``"70.5 °C"`` into its number and its units. Any other cell has no units."""
+    match = _QUANTITY.fullmatch(text) if len(text) < 60 else None
+    if match is None or bool(match[1]) == bool(match[4]):
+        return text, ""
+    currency, number, space, units = match.groups()
+    if number.isdigit() and not space and len(units) == 1 and units.isalpha():
+        return text, ""  # a name, such as that of pump 2A
+    return (number, currency or units) if is_unit(currency or units) else (text, "")
+
+
+@lru_cache(maxsize=4096)
+def kind_of(text: str) -> str:
+    """Return "number", one of ``TIMES``, "text", or "" for an empty cell."""
+    if not text:
+        return ""
+    return "number" if is_number(text) else stamp_kind(text) or "text"
 
 
 def to_numbers(texts: Iterable[str], decimal: str, thousands: str | None) -> list[float]:

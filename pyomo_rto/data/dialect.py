@@ -7,31 +7,20 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from typing import NamedTuple
 
-from pyomo_rto.data.cells import STATES, is_number
+from pyomo_rto.data import header as headers
+from pyomo_rto.data.cells import STATES, TIMES, is_number, kind_of, split_quantity
+from pyomo_rto.data.header import Row, are_units, has_numbers, is_time_name, names_a_time, used
+from pyomo_rto.data.limits import MAX_COLUMNS
 from pyomo_rto.data.notes import Notes
-from pyomo_rto.data.source import MAX_COLUMNS
-from pyomo_rto.data.stamps import stamp_kind
-from pyomo_rto.data.tags import plain, split_units
+from pyomo_rto.data.tags import plain
 
-TIMES = ("stamp", "date", "clock")
-TIME_NAME = re.compile(
-    r"(?:(?:elapsed|local|utc|sample|sim|simulation|run|relative|unix|event)[-_]?)?"
-    r"(?:time(?:stamp|string)?|t_?stamp|time_stamp|ts|date(?:[-_&/]|and)?(?:time)?|elapsed|epoch"
-    r"|zeit(?:stempel)?|datum(?:[&/]?uhrzeit)?|uhrzeit|temps|heure|fecha|hora|tiempo|seconds)"
-    r"(?:_(?:utc|local|ms|s|sec|min|h))?"
-)
+# The sample: this many records, or fewer of a wide table. It settles the form, not the content.
 _SAMPLE = 300
 _SAMPLE_CELLS = 6000
-_SPANNED = 20
-_UNITS = re.compile(
-    r"[\[(].*[\])]|units?|einheit|eng\.? ?units?|[-%1]|.*[°º%³²].*|\S{1,6}/\S{1,8}|deg ?[cfk]"
-    r"|[kmg]?(?:pa|w|wh|j|v|a|g|l|m|s|hz|mol)|m?bar[ag]?|psi[ag]?|atm|[cfkht]|ph|pp[mb]|rpm|gpm|min"
-    r"|tph|mm(?:hg|h2o)?|inh2o|n?m3h"
-    r"|sec|m[23]|[dmy]{2,4}\W.*|hh:mm.*",
-    re.IGNORECASE,
-)
+_SPANNED = 20  # lines, over which a quoted field may run
+_BAD_WORDS = {"bad", "nan", "nodata", "i/otimeout", "null", "#n/a", "n/a", "", *STATES}
 _WORD = re.compile(r'"[^"]*"|\S+(?: \d{1,2}:\d\d\S*(?: [AP]M)?)?')
 
 
@@ -65,14 +54,6 @@ def spanned(lines: Sequence[str], i: int, separator: str) -> int:
     return 1
 
 
-@lru_cache(maxsize=4096)
-def kind_of(text: str) -> str:
-    """Return "number", one of ``TIMES``, "text", or "" for an empty cell."""
-    if not text:
-        return ""
-    return "number" if is_number(text) else stamp_kind(text) or "text"
-
-
 @dataclass
 class Dialect:
     """How a file's table is written.
@@ -87,6 +68,8 @@ class Dialect:
         The records above the data, which may come again.
     ragged
         Whether rows may end early.
+    quantities
+        The columns that have their units in each cell. Their sample is without them.
     """
 
     separator: str
@@ -98,11 +81,13 @@ class Dialect:
     header: int
     repeats: list[list[str]] = field(default_factory=list)
     ragged: bool = False
+    quantities: frozenset[int] = frozenset()
 
 
 def find_separator(lines: Sequence[str]) -> str:
     """Return the separator under which most of the lines fall into numbers and times."""
-    lines = [line for line in lines[:_SAMPLE] if line.strip()]
+    start = _after_comments(lines)
+    lines = [line for line in lines[start : start + _SAMPLE] if line.strip()]
     if not lines:
         return ","
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
@@ -112,7 +97,7 @@ def find_separator(lines: Sequence[str]) -> str:
     def share(separator: str) -> float:
         rows = [split(line, separator) for line in body]
         rows = [row for row in rows if len(row) > 1 or not separator]
-        cells = [kind_of(text) for row in rows for text in row[:50] if text]
+        cells = [kind_of(split_quantity(text)[0]) for row in rows for text in row[:50] if text]
         if 2 * len(rows) < len(body) or not cells:
             return 0.0
         return sum(kind != "text" for kind in cells) / len(cells)
@@ -132,18 +117,23 @@ def find_separator(lines: Sequence[str]) -> str:
     return max([",", "", " "], key=score)
 
 
-def sniff(
-    lines: Sequence[str], notes: Notes, separator: str, header: int | None, ragged: bool
-) -> Dialect:
-    """Find the table in a file's first lines. ``header`` is its line, 0 for none, or None."""
-    i = header - 1 if header else 0
-    if header is None:  # a section of tag definitions may come first
-        i = next((k + 1 for k, x in enumerate(lines) if x[:6].lower() == "[data]"), 0)
-    records: list[tuple[int, str, list[str]]] = []
+def _after_comments(lines: Sequence[str]) -> int:
+    """Return where to start the sample, if comments would fill it. The last may be the header."""
+    end = next((k for k, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
+    return end - 5 if end > _SAMPLE // 2 else 0
+
+
+class _Record(NamedTuple):
+    line: int
+    text: str
+    fields: Row
+
+
+def _sample(lines: Sequence[str], i: int, separator: str, notes: Notes) -> list[_Record]:
+    """Return the first records from the place ``i`` on that have anything in them."""
+    records: list[_Record] = []
     cells = 0
-    while (
-        i < len(lines) and len(records) < _SAMPLE and (cells < _SAMPLE_CELLS or len(records) < 30)
-    ):
+    while i < len(lines) and len(records) < _SAMPLE:
         count = spanned(lines, i, separator)
         text = "\n".join(lines[i : i + count])
         if any(fields := split(text, separator)) and "\0" not in text:
@@ -151,57 +141,88 @@ def sniff(
                 raise notes.error(
                     f"there are more than the limit of {MAX_COLUMNS:,} columns", i + 1
                 )
-            records.append((i + 1, text, fields))
+            records.append(_Record(i + 1, text, fields))
             cells += len(fields)
+            if cells >= _SAMPLE_CELLS and len(records) >= 30 and has_numbers(fields):
+                break
         i += count
-    if not records:
+    return records
+
+
+def sniff(
+    lines: Sequence[str], notes: Notes, separator: str, header: int | None, ragged: bool
+) -> Dialect:
+    """Find the table in a file's first lines. ``header`` is its line, 0 for none, or None."""
+    i = header - 1 if header else 0
+    if header is None:  # a section of tag definitions may come first
+        i = next((k + 1 for k, x in enumerate(lines) if x[:6].lower() == "[data]"), 0)
+        i = i or _after_comments(lines)
+    if not (records := _sample(lines, i, separator, notes)):
         raise notes.error("there is no table here" if header else "the file is empty", header or 1)
-    kinds = _column_kinds([fields for _, _, fields in records])
-    filled = [fields for _, _, fields in records if _is_data(fields, kinds)]
-    if not filled:
-        cause = "no row of numbers follows, so the file is cut off or is no table of readings"
-        raise notes.error(cause, records[0][0])
-    lengths = Counter(map(len, filled))
+
+    # Which rows are data, and how wide the table is.
+    quantities = _quantity_columns([record.fields for record in records])
+    bare = [_without_units(record.fields, quantities) for record in records]
+    top = _end_of_preamble(bare) if header is None else 0
+    kinds = _column_kinds(bare[top:])
+    lengths = Counter(len(row) for row in bare[top:] if _is_data(row, kinds))
+    if not lengths:
+        raise notes.error(
+            "no row of numbers follows, so the file is cut off or is no table of readings; if the "
+            "table starts much further down, give the option header",
+            records[0].line,
+        )
     width = max(lengths, key=lambda n: (lengths[n], n))
-    rows = [split(text, separator, width) for _, text, _ in records]
-    is_data = [_is_data(row, kinds) for row in rows]
+    rows = [split(record.text, separator, width) for record in records]
+    bare = [_without_units(row, quantities) for row in rows]
+    is_data = [k >= top and _is_data(row, kinds) for k, row in enumerate(bare)]
+
+    # Which row has the names, and where the data begin below it.
     at = 0 if header else None if header == 0 else _find_header(rows, is_data, width)
     begin = 0 if at is None else at + 1
     first = next((k for k in range(begin, len(rows)) if is_data[k]), None)
     if first is None:
-        raise notes.error("no row of numbers follows the header", records[begin - 1][0])
+        raise notes.error("no row of numbers follows the header", records[begin - 1].line)
     if at is not None and first == len(rows) - 1:  # one row is no match for the header
         width = max(width, len(rows[at]))
-    body = [row for row, data in zip(rows[first:], is_data[first:], strict=True) if data]
-    names = [""] * width
-    units: list[str] = []
+    body = [row for row, data in zip(bare[first:], is_data[first:], strict=True) if data]
+
+    names, units = [""] * width, []
     if at is not None:
-        names = _names(rows[at], body, width, kinds)
-        for row in rows[at + 1 : first] + rows[max(at - 1, 0) : at]:
-            if not units and len(row) > width / 2 and _are_units(row):
-                units = [""] * (width - len(row)) * (separator == " ") + row
+        names = headers.clean_names(rows[at], body, width, kinds)
+        joined = at
+        if header is None:
+            others = {k: row for k, row in enumerate(rows[:first]) if k != at}
+            names, joined = headers.join_rows(names, at, others, kinds)
+        if (k := headers.find_units(rows[:first], at, width)) is not None and k != joined:
+            units = [""] * (width - len(rows[k])) * (separator == " ")
+            units += headers.clean_units(rows[k])
         # Rows of words for bad values are data too, and so is a corrupt first row.
-        while first > at + 1 and _is_spoilt(rows[first - 1], width):
+        while first > max(at, top) + 1 and _is_spoilt(rows[first - 1], width):
             first -= 1
-        if len(names) < max((_used(row) for row in body if len(row) == width), default=0):
+        if len(names) < max((used(row) for row in body if len(row) == width), default=0):
             raise notes.error(
                 f"the header has {len(names)} fields but the rows have {width}; if numbers hold "
                 "the separator, export them in quotes, or else give the options separator and "
                 "header",
-                records[at][0],
+                records[at].line,
             )
         short = sum(len(row) < len(names) for row in body)
         ragged |= short > max(1, 0.2 * len(body))
         width = max(len(names), width)
-    names, units = ((row + [""] * width)[:width] for row in (names, units))
-    start = records[first][0]
-    while at is not None and start > records[at][0] + 1 and "\0" in lines[start - 2]:
+
+    start = records[first].line
+    while at is not None and start > records[at].line + 1 and "\0" in lines[start - 2]:
         start -= 1
-    units = [re.sub(r"^[\[(]\s*|\s*[\])]$|^-$", "", text) for text in units]
-    body = [row + [""] * (width - len(row)) for row in body if _used(row) <= width]
+    names, units = ((row + [""] * width)[:width] for row in (names, units))
+    body = [row + [""] * (width - len(row)) for row in body if used(row) <= width]
     columns = [[row[j] for row in body] for j in range(width)]
     if titles := first - (at is not None) - any(units):
-        notes.remark(f"{titles} of the lines above the data are neither names nor units")
+        lost = sum(is_data[:first])  # rows that look like data, above the header
+        notes.remark(
+            f"{titles} of the lines above the data are neither names nor units",
+            warn=lost > len(body) / 2,
+        )
     return Dialect(
         separator,
         names,
@@ -209,14 +230,57 @@ def sniff(
         [_usual(column) for column in columns],
         columns,
         start,
-        0 if at is None else records[at][0],
-        [row for row in rows[:first] if not _is_data(row, kinds)],
+        0 if at is None else records[at].line,
+        [row for row, data in zip(rows[:first], is_data, strict=False) if not data],
         ragged,
+        quantities,
     )
 
 
-def _used(row: list[str]) -> int:
-    return max((j + 1 for j, text in enumerate(row) if text), default=0)
+def _quantity_columns(rows: list[Row]) -> frozenset[int]:
+    """Return the columns in which most numbers have units, going by the last rows."""
+    with_units: Counter[int] = Counter()
+    without: Counter[int] = Counter()
+    for row in rows[max(len(rows) // 2, 1) :][-40:]:
+        for j, text in enumerate(row):
+            with_units[j] += bool(split_quantity(text)[1])
+            without[j] += is_number(text) and text != "0"
+    return frozenset(j for j, count in with_units.items() if count > without[j])
+
+
+def _without_units(row: Row, quantities: frozenset[int]) -> Row:
+    if not quantities:
+        return row
+    return [split_quantity(text)[0] if j in quantities else text for j, text in enumerate(row)]
+
+
+def _end_of_preamble(rows: list[Row]) -> int:
+    """Return the place of the last row of words, if the numbers above it are a preamble's.
+
+    A logger's settings and its list of channels have numbers too. They differ from the table below
+    in shape: in their length, or in the kinds of their first cells.
+    """
+
+    def shape(row: Row) -> tuple[object, ...]:
+        return used(row) if used(row) < 4 else len(row), *map(kind_of, row[:4])
+
+    numeric = list(map(has_numbers, rows))
+    for k in reversed(range(1, len(rows) - 1)):
+        words = {plain(text) for text in rows[k]} - _BAD_WORDS
+        if numeric[k] or not numeric[k + 1] or not words or rows[k] in rows[:k]:
+            continue
+        below = Counter(shape(row) for row, x in zip(rows[k:], numeric[k:], strict=True) if x)
+        above = Counter(shape(row) for row, x in zip(rows[:k], numeric, strict=False) if x)
+        (usual, count), longest = below.most_common(1)[0], max(above.values(), default=0)
+        if not above or any(shape[:2] == usual[:2] for shape in above if above[shape] == longest):
+            continue  # the same table goes on above this row, which is a remark or a bad row
+        # A summary below the data has a header too, but is shorter and has no times.
+        timed = [any(kind in TIMES for kind in x) for x in (usual, above.most_common(1)[0][0])]
+        if (count > longest and timed[0] >= timed[1]) or timed[0] > timed[1]:
+            return k
+        if names_a_time(rows[k]) and longest < 3:
+            return k
+    return 0
 
 
 def _usual(column: Sequence[str]) -> str:
@@ -232,7 +296,7 @@ def _usual(column: Sequence[str]) -> str:
 
 def _column_kinds(rows: list[list[str]]) -> list[str]:
     """Judge by the last rows with numbers, which are the least likely to be titles."""
-    rows = [row for row in rows if any(kind_of(text) not in ("", "text") for text in row[:60])]
+    rows = list(filter(has_numbers, rows))
     rows = rows[len(rows) // 3 :][-40:]
     width = max(map(len, rows), default=0)
     return [_usual([row[j] for row in rows if j < len(row)]) for j in range(width)]
@@ -242,66 +306,29 @@ def _is_data(row: list[str], kinds: list[str]) -> bool:
     pairs = [(text, kind) for text, kind in zip(row, kinds, strict=False) if text]
     if any(kind in TIMES for kind in kinds):
         return any(kind in TIMES and kind_of(text) in TIMES for text, kind in pairs)
-    if row and (row[0].startswith("#") or TIME_NAME.fullmatch(plain(split_units(row[0])[0]))):
+    if row and (row[0].startswith("#") or is_time_name(row[0])):
         return False
     cells = [kind_of(text) == "number" for text, kind in pairs if kind == "number"]
     return any(cells) and (cells[0] or 2 * sum(cells) > len(cells))
 
 
 def _is_spoilt(row: list[str], width: int) -> bool:
-    known = {"bad", "nan", "nodata", "i/otimeout", "null", "#n/a", "n/a", "", *STATES}
-    if len(row) == width and all(plain(text) in known for text in row):
+    if len(row) == width and all(plain(text) in _BAD_WORDS for text in row):
         return True
     numeric = any(is_number(part) for text in row for part in re.split("[,;\t]", text))
-    return numeric and not _are_units(row)
+    return numeric and not are_units(row)
 
 
-def _are_units(row: list[str]) -> bool:
-    cells = [text for text in row if text]
-    return 2 * sum(bool(_UNITS.fullmatch(text)) for text in cells) > len(cells) - (len(cells) > 2)
-
-
-def _find_header(rows: list[list[str]], is_data: list[bool], width: int) -> int | None:
+def _find_header(rows: list[Row], is_data: list[bool], width: int) -> int | None:
     """Return the place of the names: the likeliest row above the first run of data."""
 
     def full(k: int) -> bool:
-        return k >= len(rows) or (is_data[k] and 2 * _used(rows[k]) > min(width, 3))
+        return k >= len(rows) or (is_data[k] and 2 * used(rows[k]) > min(width, 3))
 
     begin = next((k for k in range(len(rows)) if full(k) and full(k + 1)), len(rows))
     # A title may hold a date or a number, but a row of words after it gives it away.
     for k in range(begin + 2, min(begin + 6, len(rows) - 1)):
-        if not is_data[k] and rows[k] not in rows[:k] and _names_a_time(rows[k]) and begin == 0:
+        if not is_data[k] and rows[k] not in rows[:k] and names_a_time(rows[k]) and begin == 0:
             begin = k + 1
     candidates = [k for k in range(begin) if not is_data[k] and 2 * len(rows[k]) >= width]
-
-    def score(k: int) -> tuple[float, int]:
-        row = rows[k]
-        named = {text for text in row if text}
-        quality = min(len(named) + (not row[0]), width) / width - 0.3 * (len(row) > width + 1)
-        quality += 0.3 * _names_a_time(row) - 0.6 * (_are_units(row) and k - 1 in candidates)
-        quality -= 0.2 * sum(kind_of(text) != "text" or text[-1] == ":" for text in named) / width
-        quality -= 0.1 * (k + 3 < begin) + 0.05 * any(" " in text for text in named)
-        return quality, k if width <= 2 else -k
-
-    best = max(candidates, key=score, default=None)
-    return best if best is not None and score(best)[0] > 0.3 else None
-
-
-def _names_a_time(row: list[str]) -> bool:
-    return all(kind_of(text) in ("", "text") for text in row[:3]) and any(
-        TIME_NAME.fullmatch(plain(split_units(text)[0])) for text in row[:4]
-    )
-
-
-def _names(row: list[str], body: list[list[str]], width: int, kinds: list[str]) -> list[str]:
-    names = [re.sub(r"^'(?=[-=+@])", "", text) for text in row]  # how spreadsheets keep text
-    if names[0] == "#" and len(names) == width + 1:
-        names = names[1:]
-    elif names[0].startswith("#") and len(names[0]) > 1:
-        names[0] = names[0].lstrip("# ")
-    if len(names) == width + 1 and kinds[0] == "stamp" and _names_a_time(names[1:2]):
-        names = [" ".join(names[:2]), *names[2:]]  # "Date Time", between spaces
-    unnamed = kinds[0] in TIMES and not _names_a_time(names[:1])
-    if len(names) == width - 1 and unnamed and any(_used(row) == width for row in body):
-        names = ["", *names]
-    return names
+    return headers.find_names(rows, candidates, begin, width)

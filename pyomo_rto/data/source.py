@@ -1,4 +1,4 @@
-"""Turn a text file or a workbook into blocks of lines."""
+"""Turn a text file, a workbook, a Parquet file or an archive into blocks of lines."""
 
 from __future__ import annotations
 
@@ -8,23 +8,16 @@ import os
 import re
 import stat
 import tempfile
-import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from datetime import date, time, timedelta
-from decimal import Decimal
 from typing import IO, Any
 
+from pyomo_rto.data import archive
+from pyomo_rto.data.limits import MAX_BYTES, MAX_LINE
 from pyomo_rto.data.notes import Notes
-from pyomo_rto.errors import DataError, suggestion
-
-MAX_BYTES = 8 * 10**9
-MAX_UNPACKED = 4 * 10**9
-MAX_PACKING = 100
-MAX_LINE = 4 * 10**6
-MAX_COLUMNS = 20_000
-MAX_VALUES = 500 * 10**6
+from pyomo_rto.data.parquet import copy_parquet
+from pyomo_rto.data.workbook import copy_workbook
+from pyomo_rto.errors import DataError
 
 _BLOCK = 2**22
 _MARKS = (
@@ -35,12 +28,12 @@ _MARKS = (
 )
 _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or .csv",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it first",
+    b"Rar!\x1a": "a RAR archive; unpack it first",
     b"%PDF": "a PDF; export the data as .csv or .xlsx",
     b'{"': "JSON; export the data as .csv or .xlsx",
     b"[{": "JSON; export the data as .csv or .xlsx",
     b"<?xml": "XML; export the data as .csv or .xlsx",
-    b"PAR1": "a Parquet file; read it with pandas.read_parquet",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _ESCAPED = re.compile("[\udc80-\udcff]")
@@ -53,32 +46,50 @@ class Source:
 
     Attributes
     ----------
-    sheet : bool
-        Whether the lines are a sheet's, where a row ends at its last value.
+    kind : str
+        "text", "workbook", where a row ends at its last value, or "parquet".
+    separator, zone : str or None
+        What the kind of file says of its separator and of its time zone.
+    parts : list
+        The sheets of a workbook, or the members of an archive, that were joined into one table.
+    headed : bool
+        Whether the later sheets have a header of their own.
     unfinished : bool
         Whether the last block so far ended without a line break.
     """
 
     def __init__(
-        self, given: Any, notes: Notes, stack: ExitStack, encoding: str | None, sheet: Any
+        self, file: IO[bytes], notes: Notes, stack: ExitStack, encoding: str | None, sheet: Any
     ) -> None:
-        self._notes, self.sheet, self.unfinished = notes, False, False
-        self.tabbed = False
-        file = _open(given, notes, stack)
-        start = file.read(4096)
+        self._notes, self.kind, self.unfinished = notes, "text", False
+        self.separator: str | None = None
+        self.zone: str | None = None
+        self.parts: list[str] = []
+        self.headed = False
+        start = _start(file)
+        if archive.is_archive(file, start):
+            self.parts = archive.unpack(file, file := _scratch(stack), sheet, notes)
+            sheet, start = None if sheet in self.parts else sheet, _start(file)
+            if archive.is_archive(file, start) or start[257:262] == b"ustar":
+                raise notes.error("the archive holds another archive; unpack it first")
         if not start:
             raise notes.error("the file is empty", 1)
         for mark, kind in _OTHER_KINDS.items():
             if start.startswith(mark):
                 raise notes.error(f"this is no table of text but {kind}", 1)
-        if start.startswith(b"PK\x03\x04"):
-            text = stack.enter_context(tempfile.SpooledTemporaryFile(_BLOCK))  # noqa: SIM115
-            self.tabbed = _copy_sheet(file, text, sheet, notes)
-            self._file: Any = text
-            self._encoding, self._guessed, self.sheet = "utf-8", False, True
+        if start.startswith(archive.ZIP):
+            self._file = _scratch(stack)
+            self.parts, tabbed, self.headed = copy_workbook(file, self._file, sheet, notes)
+            self.kind, self.separator = "workbook", "\t" if tabbed else None
+        elif sheet is not None:
+            raise notes.error("this is no workbook, so it has no sheets")
+        elif start.startswith(b"PAR1\x15"):
+            self._file = _scratch(stack)
+            self.kind, self.separator = "parquet", ","
+            self.zone = copy_parquet(file, self._file, notes)
+        if self.kind != "text":
+            self._encoding, self._guessed = "utf-8", False
             return
-        if sheet is not None:
-            raise notes.error("this is a text file, so it has no sheets")
         self._file, self._encoding = file, encoding or _encoding(start)
         self._guessed = encoding is None and self._encoding == "utf-8"
         try:
@@ -126,7 +137,17 @@ class Source:
                 return
 
 
-def _open(given: Any, notes: Notes, stack: ExitStack) -> IO[bytes]:
+def _start(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    return file.read(4096)
+
+
+def _scratch(stack: ExitStack) -> IO[bytes]:
+    return stack.enter_context(tempfile.TemporaryFile())
+
+
+def open_file(given: Any, notes: Notes, stack: ExitStack) -> IO[bytes]:
+    """Open a path, or copy a stream, so that it can be read more than once."""
     if hasattr(given, "read"):
         return _spool(given, notes, stack)
     if not isinstance(given, (str, os.PathLike)):
@@ -144,7 +165,7 @@ def _open(given: Any, notes: Notes, stack: ExitStack) -> IO[bytes]:
 
 
 def _spool(stream: Any, notes: Notes, stack: ExitStack) -> Any:
-    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    copy = _scratch(stack)
     try:
         while chunk := stream.read(_BLOCK):
             copy.write(chunk.encode("utf-8", "replace") if isinstance(chunk, str) else chunk)
@@ -174,80 +195,3 @@ def _is_binary(text: str) -> bool:
     lines = [line for line in text.split("\n") if line]
     spoilt = sum(bool(_CONTROL.search(line)) for line in lines)
     return 2 * spoilt > len(lines) and len(_CONTROL.findall(text)) > 0.02 * len(text)
-
-
-def _copy_sheet(file: IO[bytes], text: IO[bytes], wanted: Any, notes: Notes) -> bool:
-    """Write a sheet as text, and return whether it has more than one column."""
-    import openpyxl
-
-    try:
-        _check_archive(file, notes)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheet = _choose(book.worksheets, wanted, notes)
-            sheet.reset_dimensions()
-            widest = cells = 0
-            for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                cells += len(row)
-                if number > 2**20 or cells > MAX_VALUES:
-                    raise notes.error(
-                        f"the sheet is over the limit of {MAX_VALUES:,} cells", number
-                    )
-                line = "\t".join(map(_text, row)).rstrip("\t")
-                widest = max(widest, line.count("\t"))
-                text.write(line.encode("utf-8", "replace") + b"\n")
-    except DataError:
-        raise
-    except Exception as error:  # zipfile, zlib, the XML parser and openpyxl each have their own
-        cause = str(error).strip("\"'.")[:80]
-        raise notes.error(f"the workbook is cut off, damaged or no .xlsx ({cause})") from None
-    notes.format["sheet"] = sheet.title
-    return widest > 0
-
-
-def _check_archive(file: IO[bytes], notes: Notes) -> None:
-    """The sizes can be trusted, because ``zipfile`` unpacks no more than they state."""
-    with zipfile.ZipFile(file) as archive:
-        members = archive.infolist()
-    unpacked = sum(member.file_size for member in members)
-    packed = file.seek(0, os.SEEK_END)
-    if unpacked > MAX_UNPACKED:
-        raise notes.error(f"the workbook unpacks to over the limit of {MAX_UNPACKED // 10**9} GB")
-    if unpacked > max(MAX_PACKING * packed, 10**7):
-        raise notes.error(f"the workbook unpacks to over the limit of {MAX_PACKING} times its size")
-
-
-def _choose(sheets: list[Any], wanted: Any, notes: Notes) -> Any:
-    by_name = {sheet.title: sheet for sheet in sheets}
-    if wanted is not None:
-        if wanted not in by_name:
-            raise DataError(f"{notes.name} has no sheet {wanted!r}. {suggestion(wanted, by_name)}")
-        return by_name[wanted]
-
-    def numbers(sheet: Any) -> int:
-        sheet.reset_dimensions()
-        rows = sheet.iter_rows(max_row=50, values_only=True)
-        return sum(any(re.search(r"^[-+]?\d", str(x)) for x in row) for row in rows)
-
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    if len(visible) == 1:
-        return visible[0]
-    chosen = max(visible, key=numbers)
-    others = ", ".join(repr(sheet.title) for sheet in visible if sheet is not chosen)
-    notes.remark(f"the sheet '{chosen.title}' is read; the option sheet chooses among {others}")
-    return chosen
-
-
-def _text(cell: Any) -> str:
-    if cell is None:
-        return ""
-    if isinstance(cell, float):
-        # Without a decimal mark, so that numbers stored as text may use either.
-        sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    if isinstance(cell, timedelta):
-        return _text(cell.total_seconds())
-    if isinstance(cell, (date, time)):
-        return cell.isoformat()
-    return re.sub(r"[\t\r\n]", " ", str(cell))

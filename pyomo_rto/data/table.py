@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.data.cells import STATES, DecimalMark, to_numbers
-from pyomo_rto.data.dialect import Dialect, kind_of, spanned, split
+from pyomo_rto.data.cells import STATES, DecimalMark, kind_of, split_quantity, to_numbers
+from pyomo_rto.data.dialect import Dialect, spanned, split
+from pyomo_rto.data.limits import MAX_VALUES, too_sparse
 from pyomo_rto.data.notes import Notes
-from pyomo_rto.data.source import MAX_VALUES, Source
+from pyomo_rto.data.source import Source
 from pyomo_rto.errors import counted, listed
 
 ON, OFF = 1.25e308, -1.25e308
@@ -43,6 +44,8 @@ class Table:
         The line of each row.
     labels : dict
         The ``Labels`` of each column that was asked for as text.
+    units : dict
+        The ``Labels`` of the units in each column of numbers that has them in its cells.
     """
 
     def __init__(
@@ -58,18 +61,23 @@ class Table:
         self._source, self._dialect, self._notes = source, dialect, notes
         self._numbers: dict[int, list[Any]] = {j: [] for j in numbers}
         self._labels: dict[int, list[Any]] = {j: [] for j in labels}
+        self._units: dict[int, list[Any]] = {j: [] for j in numbers if j in dialect.quantities}
         self._mark, self._thousands = DecimalMark(), thousands
-        self._words: Counter[str] = Counter()
+        self._words: dict[int, Counter[str]] = defaultdict(Counter)
         self._skipped: Counter[str] = Counter()
         self.decimal = decimal or self._guess_mark()
-        lines, before, cells = [], 0, 0
+        lines, before, size = [], 0, 0
         for block in source.blocks():
             skip = max(dialect.start - 1 - before, 0)
-            raw, places = self._sift(block[skip:], before + skip + 1)
-            before += len(block)
-            cells += len(places) * len(numbers)
-            if cells > MAX_VALUES:
-                raise notes.error(f"the file is over the limit of {MAX_VALUES:,} values", before)
+            before, size = before + len(block), size + sum(map(len, block))
+            # Short rows are padded, so a small file with a long header could fill the memory.
+            if too_sparse((before - dialect.start) * len(numbers), size):
+                raise notes.error(
+                    f"the table is over the limit of {MAX_VALUES:,} values, or is large and "
+                    "almost empty; export less",
+                    before,
+                )
+            raw, places = self._sift(block[skip:], before - len(block) + skip + 1)
             if places:
                 self._parse(raw, places)
                 lines.append(np.array(places))
@@ -78,6 +86,7 @@ class Table:
             raise notes.error("there is no whole row of data", dialect.start)
         self.lines = np.concatenate(lines)
         self.labels = {j: _join(parts) for j, parts in self._labels.items()}
+        self.units = {j: _join(parts) for j, parts in self._units.items()}
         self.decimal = notes.format["decimal"] = self.decimal or self._settle_mark()
         for what, count in self._skipped.items():
             notes.remark(f"{what} dropped: {count}")
@@ -234,13 +243,14 @@ class Table:
             header=None,
             names=range(len(self._dialect.names)),
             index_col=False,
-            converters=dict.fromkeys(self._labels, str.strip),
+            converters=dict.fromkeys([*self._labels, *self._units], str.strip),
             decimal=self.decimal or _NO_MARK,
             keep_default_na=False,
             na_values=["", "NaN", "nan"],
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            float_precision="round_trip" if self._source.kind == "parquet" else None,
         )
         if len(frame) != len(places):
             raise self._notes.error("the quotes from here on do not pair up", places[0])
@@ -255,15 +265,19 @@ class Table:
                 parts.append(numbers[j].copy())
                 continue
             codes, texts = pd.factorize(frame[j].to_numpy(object, na_value=""))
+            if j in self._units:
+                texts, units = np.array(list(map(split_quantity, texts)), object).T
+                kinds, units = pd.factorize(units)
+                self._units[j].append((kinds[codes], units))
             parts.append(Labels(codes.astype(np.int32), [str(text) for text in texts]))
             if self.decimal is None:
                 self._mark.see(parts[-1].texts)
         self.decimal = self.decimal or self._mark.found
         if self.decimal:
-            for parts in self._numbers.values():
-                parts[-1] = self._convert(parts[-1])
+            for j, parts in self._numbers.items():
+                parts[-1] = self._convert(parts[-1], self._words[j])
 
-    def _convert(self, part: Any) -> np.ndarray:
+    def _convert(self, part: Any, words: Counter[str]) -> np.ndarray:
         if not isinstance(part, Labels):
             return np.asarray(part)
         numbers = np.array(self.to_numbers(part.texts))
@@ -274,25 +288,47 @@ class Table:
                 # Marked by size, until it is known whether the tag has numbers too.
                 numbers[i] = ON if STATES[word.lower()] else OFF
             elif word:
-                key = word[:40] if len(self._words) < 1000 else next(iter(self._words))
-                self._words[key] += int(counts[i])
+                words[word[:40] if len(words) < 100 else next(iter(words))] += int(counts[i])
         return np.asarray(numbers[part.codes])
 
     def to_numbers(self, texts: Iterable[str]) -> list[float]:
         """Convert cells, with the file's decimal mark."""
         return to_numbers(texts, self.decimal or ".", self._thousands)
 
-    def take(self, column: int) -> np.ndarray:
-        """Return a column of numbers, and free its blocks."""
-        return np.concatenate([self._convert(part) for part in self._numbers.pop(column)])
+    def numbers(self, column: int) -> np.ndarray:
+        """Return a column of numbers."""
+        parts = self._numbers[column]
+        if len(parts) > 1 or isinstance(parts[0], Labels):
+            parts[:] = [np.concatenate([self._convert(x, self._words[column]) for x in parts])]
+        return np.asarray(parts[0])
 
-    def report_words(self) -> None:
-        """Remark on the text that stood in place of numbers."""
-        if self._words:
-            words = listed((repr(word) for word, _ in self._words.most_common(5)), 5)
-            numeric = any(map(_NEARLY.fullmatch, self._words))
-            count = counted(self._words.total(), "cell")
-            self._notes.remark(f"text is NaN in {count}, such as {words}", warn=numeric)
+    def take(self, column: int) -> np.ndarray:
+        """Return a column of numbers, and free it."""
+        numbers = self.numbers(column)
+        del self._numbers[column]
+        return numbers
+
+    def labelled(self, column: int) -> Labels:
+        """Return a column as text, even if it was read as numbers."""
+        if column not in self.labels:
+            codes, numbers = pd.factorize(self.numbers(column), use_na_sentinel=False)
+            texts = ["" if np.isnan(x) else f"{x:.15g}" for x in numbers]
+            self.labels[column] = Labels(codes, texts)
+        return self.labels[column]
+
+    def report_words(self, columns: Iterable[int]) -> None:
+        """Remark on the text that stood in place of numbers in these columns."""
+        columns = list(columns)
+        words = sum((self._words[j] for j in columns), Counter[str]())
+        if words:
+            # A few words for bad values are usual. Many, or text much like a number, are a loss.
+            numeric = [j for j in columns if self._dialect.kinds[j] == "number"] or columns
+            many = 2 * sum(self._words[j].total() for j in numeric) > len(numeric) * self.lines.size
+            self._notes.remark(
+                f"text is NaN in {counted(words.total(), 'cell')}, such as "
+                f"{listed((repr(word) for word, _ in words.most_common(5)), 5)}",
+                warn=many or any(map(_NEARLY.fullmatch, words)),
+            )
 
 
 def _encoded(lines: list[str]) -> bytes:

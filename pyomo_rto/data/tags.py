@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 import unicodedata
@@ -16,14 +15,13 @@ import pandas as pd
 from pyomo.core.base.units_container import units as registry
 
 from pyomo_rto.data.cells import to_numbers
+from pyomo_rto.data.notes import warn
 from pyomo_rto.errors import DataError, listed
 from pyomo_rto.process import Process
 from pyomo_rto.process.tags import Tag
 from pyomo_rto.solvers.private import pint_unit
 
 __all__ = ["match_tags"]
-
-logger = logging.getLogger(__name__)
 
 _WITH_UNITS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _SPELLINGS = {
@@ -175,22 +173,40 @@ def _conversion(units: str, tag: Tag) -> tuple[float, float]:
         target = None if found is None else pint_unit(found)
         if target is None or target.dimensionless:
             return 1.0, 0.0
-    quantity, key = registry.pint_registry.Quantity, plain(units)
-    spelt = _SPELLINGS.get(key) or _GAUGE.get(key)
-    if _FLOW.fullmatch(key):
-        spelt = key.replace("m3", "m**3")
-    try:
-        source = registry.pint_registry.Unit(spelt or re.sub(r"(?<=m)([23])\b", r"**\1", units))
-    except Exception:  # pint's parser raises many kinds
-        logger.warning(
-            "The units '%s' of '%s' are unknown, so are taken as %s.", units, tag.name, target
-        )
+    if (source := _parsed(units)) is None:
+        warn(f"The units '{units}' of '{tag.name}' are unknown, so are taken as {target}.")
         return 1.0, 0.0
     if source.dimensionality != target.dimensionality:
         raise DataError(
             f"The column of '{tag.name}' is in {units}, which cannot be converted to the tag's "
             f"{target}; correct the header, or the option units."
         )
+    return _linear(units, source, target)
+
+
+def between(units: str, wanted: str) -> tuple[float, float] | None:
+    """Return the factor and the offset from one of a file's units to another, if there are any."""
+    source, target = _parsed(units), _parsed(wanted)
+    if source is None or target is None or source.dimensionality != target.dimensionality:
+        return None
+    factor, offset = _linear(units, source, target)
+    return factor, offset - _linear(wanted, target, target)[1]
+
+
+def _parsed(units: str) -> Any:
+    """Return pint's unit for units as a plant spells them, or None."""
+    key = plain(units)
+    spelt = _SPELLINGS.get(key) or _GAUGE.get(key)
+    if _FLOW.fullmatch(key):
+        spelt = key.replace("m3", "m**3")
+    try:
+        return registry.pint_registry.Unit(spelt or re.sub(r"(?<=m)([23])\b", r"**\1", units))
+    except Exception:  # pint's parser raises many kinds
+        return None
+
+
+def _linear(units: str, source: Any, target: Any) -> tuple[float, float]:
+    quantity = registry.pint_registry.Quantity
     zero, one = (quantity(x, source).to(target).magnitude for x in (0.0, 1.0))
-    ambient = quantity(1.0, "atm").to(target).magnitude if key in _GAUGE else 0.0
+    ambient = quantity(1.0, "atm").to(target).magnitude if plain(units) in _GAUGE else 0.0
     return float(one - zero), float(zero + ambient)

@@ -29,6 +29,8 @@ class Timeline:
         "stamps", "seconds", "counter" or "none".
     times : list
         For each group, an array with NaN where a row has no time.
+    extra : numpy.ndarray
+        The same for the ``extra`` columns, such as when a laboratory reported each result.
     """
 
     def __init__(
@@ -41,10 +43,11 @@ class Timeline:
         dayfirst: bool | None,
         time_format: str | None,
         zone: Any,
+        extra: tuple[int, ...] = (),
     ) -> None:
         self._notes, self._zone, self._absolute, self._wraps = notes, zone, False, False
         self._shifts: list[tuple[float, float]] = []
-        columns = [group.time for group in layout.groups]
+        columns = [group.time for group in layout.groups] + [extra] * bool(extra)
         if not columns[0]:
             self.kind, self.name = "none", "row"
             self.times = [np.arange(table.lines.size, dtype=float)]
@@ -87,6 +90,7 @@ class Timeline:
         if zone is not None and self.kind != "stamps":
             raise notes.error("there are no dates, so a time zone has no meaning")
         self.times = [times[group] for group in codes]
+        self.extra = self.times.pop() if extra else np.empty(0)
 
     def _from_numbers(self, x: np.ndarray, dialect: Dialect, column: int, counter: bool) -> Stamps:
         units, name = time_units(dialect, column), dialect.names[column].lower()
@@ -174,6 +178,17 @@ class Timeline:
         winter = np.any([(times >= start) & (times < end) for start, end in self._shifts], axis=0)
         return np.asarray(times + HOUR * (winter & ~moved))
 
+    def floor(self, series: list[np.ndarray], period: float) -> list[np.ndarray]:
+        """Return the start of each time's period. The periods count from the first midnight."""
+        if self.kind in ("none", "counter"):
+            raise self._notes.error("there are no times, so a period has no meaning")
+        if self.kind == "stamps":
+            first = min(times.min() for times in series if times.size)
+            midnight = self.index(np.array([first])).normalize()
+            origin, period = float(midnight.as_unit("us").asi8[0]), round(period * SECOND)
+            return [times - (times - origin) % max(period, 1) for times in series]
+        return [np.floor(times / period + 1e-9) * period for times in series]
+
     def index(self, times: np.ndarray) -> pd.Index:
         """Return the index of a frame."""
         if self.kind == "none":
@@ -204,9 +219,10 @@ def _combined(columns: list[Labels]) -> Labels:
         return columns[0]
     dates, clocks = columns
     days = [re.sub(r"[T ]00:00(:00)?$", "", text) for text in dates.texts]
+    hours = [f"{text}:00" if text.isdigit() else text for text in clocks.texts]
     codes, pairs = pd.factorize(dates.codes * len(clocks.texts) + clocks.codes)
     both = (divmod(pair, len(clocks.texts)) for pair in pairs.tolist())
-    return Labels(codes, [f"{days[i]} {clocks.texts[j]}" * bool(days[i]) for i, j in both])
+    return Labels(codes, [f"{days[i]} {hours[j]}" * bool(days[i]) for i, j in both])
 
 
 def _second_pass(times: np.ndarray, values: np.ndarray, alone: bool) -> np.ndarray:
