@@ -14,6 +14,7 @@ TIMES = ("stamp", "date", "clock")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _SIGN = "[-+\u2212]?"
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789+-.,"}  # as typed in East Asia
 STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
 _UNIT = re.compile(
     r"[%‰€$£]|[°º] ?[cfk]?|deg ?[cfk]?|[^\W\d]{1,6}[23²³]?/[^\W\d]{1,8}[23²³]?"
@@ -72,7 +73,8 @@ def to_numbers(texts: Iterable[str], decimal: str, thousands: str | None) -> lis
     table: dict[str, str | None] = dict.fromkeys(_SPACES + ",." + (thousands or ""))
     table |= {decimal: ".", "\u2212": "-", "d": "e", "D": "e"}
     plain = str.maketrans(table)
-    return [float(t.translate(plain)) if match(t) else math.nan for t in map(str.strip, texts)]
+    cells = (t if t.isascii() else t.translate(_FULL_WIDTH) for t in map(str.strip, texts))
+    return [float(t.translate(plain)) if match(t) else math.nan for t in cells]
 
 
 class DecimalMark:

@@ -90,7 +90,8 @@ def read_history(
     time
         The name of the time column, or False to number the rows.
     time_format, dayfirst
-        A ``strptime`` format; or just whether 03/04/2024 is in April.
+        A ``strptime`` format, or ``"days"`` for a spreadsheet's day numbers; or just
+        whether 03/04/2024 is in April.
     timezone
         The zone of the file's local times, such as ``"Europe/Berlin"``. Times that state an offset
         are converted to it.

@@ -61,7 +61,9 @@ class Timeline:
         for group in codes:
             first[group[::-1]] = np.arange(group.size)[::-1]
         column = next((group[0] for group in columns if dialect.kinds[group[0]]), columns[0][0])
-        if time_format:
+        if time_format == "days":
+            found = Stamps(_from_days(np.array(table.to_numbers(texts)), SECOND))
+        elif time_format:
             found = stamps.by_format(texts, time_format, notes)
         elif dialect.kinds[column] == "number":
             numbers = np.array(table.to_numbers(texts))
@@ -111,8 +113,12 @@ class Timeline:
             days = 0 < step < 0.05 and abs(step * 1000 - round(step * 1000)) > 1e-4
             if days or re.search("date|datum|stamp", name):
                 self._notes.remark("the times are taken to be a spreadsheet's day numbers")
-                grain = SECOND if step * 86_400 > 1.5 else 1000
-                return Stamps(EXCEL_EPOCH + np.round(x * DAY / grain) * grain)
+                return Stamps(_from_days(x, SECOND if step * 86_400 > 1.5 else 1000))
+            self._notes.remark(
+                f"{typical:g} is taken for seconds; if it is a spreadsheet's day number, give "
+                "time_format='days'",
+                warn=step <= 1,
+            )
         return Stamps(x * SECONDS.get(units, 1.0), None, False)
 
     def descends(self, times: np.ndarray) -> bool:
@@ -207,6 +213,12 @@ def check_zone(zone: Any) -> None:
         pd.Timestamp(0, tz=zone)
     except Exception:  # zoneinfo, pytz and dateutil each have their own
         raise DataError(f"There is no time zone {zone!r}. Name one like 'Europe/Berlin'.") from None
+
+
+def _from_days(days: np.ndarray, grain: int) -> np.ndarray:
+    """Convert a spreadsheet's day numbers, which are rounded, to the nearest ``grain``."""
+    days = np.where((days > 0) & (days < 110_000), days, np.nan)  # up to the year 2200
+    return np.asarray(EXCEL_EPOCH + np.round(days * DAY / grain) * grain)
 
 
 def _stamps(times: np.ndarray) -> pd.DatetimeIndex:

@@ -164,6 +164,13 @@ def test_two_quality_columns(tag):
     assert frame.isna().to_numpy().tolist() == [[i == 5] for i in range(12)]
 
 
+def test_day_numbers_that_might_be_seconds():
+    rows = [f"{45395.25 + i / 8},１２.５" for i in range(3)] + ["45396,1.5"]  # noqa: RUF001
+    with pytest.warns(rto.DataWarning, match="time_format='days'"):
+        read("Time,A", *rows)
+    assert read("Time,A", *rows, time_format="days")["A"][TIMES[3]] == 12.5
+
+
 def test_a_products_quality_is_a_reading():
     assert list(read("Time,Flow,Quality", *(f"{t},1.5,{i}" for i, t in ROWS))) == [
         "Flow",
