@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import importlib
 import logging
 import pkgutil
 import sys
+import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import pyomo_rto as rto
+from pyomo_rto.cli import console
 
 __all__ = ["main"]
 
@@ -36,8 +40,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger = logging.getLogger("pyomo_rto")
     logger.addHandler(handler)
     logger.propagate = False
+    as_json = getattr(arguments, "json", False)
+    if as_json and argv is None:
+        atexit.register(console.aside_for_good)
     try:
-        return int(arguments.action(arguments) or 0)
+        with (
+            console.any_character(),
+            console.only_json() if as_json else nullcontext(),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore", rto.DataWarning)  # the log has them too
+            return int(arguments.action(arguments) or 0)
     except (rto.RTOError, OSError) as error:
         print(f"pyomo-rto: error: {error}", file=sys.stderr)
         return 1

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pyomo_rto.cli import output
+from pyomo_rto.cli import console, output
 from pyomo_rto.cli.case import Case
 from pyomo_rto.errors import DataError, suggestion
 
@@ -37,7 +37,10 @@ def _bench(arguments: argparse.Namespace) -> None:
     if arguments.list:
         summaries = {name: (module.__doc__ or "").splitlines()[0] for name, module in known.items()}
         as_table = output.table(["benchmark", "what it measures"], summaries.items())
-        print(output.as_json(summaries) if arguments.json else as_table)
+        if arguments.json:
+            console.print_json(summaries)
+        else:
+            print(as_table)
         return
     names = []
     for name in arguments.names or known:
@@ -59,7 +62,7 @@ def _bench(arguments: argparse.Namespace) -> None:
             for title, figure in result.plots.items():
                 output.save_plot(figure, arguments.output / f"{name}-{title}.png")
     if arguments.json:
-        print(output.as_json(everything))
+        console.print_json(everything)
 
 
 def _own(path: str) -> Case:

@@ -5,17 +5,14 @@ from __future__ import annotations
 import argparse
 import logging
 import math
-import os
-import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyomo_rto as rto
-from pyomo_rto.cli import output
+from pyomo_rto.cli import console
 from pyomo_rto.cli.case import Case
 from pyomo_rto.cli.conditioning import EXTREME, conditioning
 from pyomo_rto.errors import counted, listed
@@ -53,7 +50,7 @@ def _check(arguments: argparse.Namespace) -> int:
             print(start + f"\n{' ' * len(start)}".join(lines), flush=True)
     problems, warnings = (sum(f.level == level for f in findings) for level in (PROBLEM, WARNING))
     if arguments.json:
-        print(output.as_json({"ready": not problems, "findings": [f._asdict() for f in findings]}))
+        console.print_json({"ready": not problems, "findings": [f._asdict() for f in findings]})
     else:
         verdict = "Not ready for a loop" if problems else "Ready for a loop"
         print(f"\n{verdict}: {counted(problems, 'problem')}, {counted(warnings, 'warning')}.")
@@ -215,28 +212,13 @@ class _Check:
             yield OK, f"The server has every node of '{self._opcua}'."
 
 
-@contextmanager
-def _aside() -> Iterator[None]:
-    """Send whatever a model or a solver prints to the standard error, apart from the findings."""
-    stream, kept = sys.stdout, os.dup(1)
-    stream.flush()
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        stream.flush()
-        os.dup2(kept, 1)
-        os.close(kept)
-
-
 def _collected(examine: Callable[[], _Found]) -> list[tuple[str, str]]:
     """Run one topic. An error becomes a problem, and what the library logs becomes a warning."""
     logger, handler, found = logging.getLogger("pyomo_rto"), BufferingHandler(10**6), []
     handler.setLevel(logging.WARNING)
     handlers, logger.handlers = logger.handlers, [handler]
     try:
-        with _aside():
+        with console.aside():
             for pair in examine():
                 found.append(pair)
     except rto.RTOError as error:

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import pyomo_rto as rto
 from pyomo_rto import plotting
-from pyomo_rto.cli import exports, output
+from pyomo_rto.cli import console, exports, output
 from pyomo_rto.cli.case import Case
 from pyomo_rto.data import Screening, plots
 from pyomo_rto.errors import counted
@@ -40,7 +39,7 @@ def register(commands: Any) -> None:
     add("case", type=Path, help="a Python file with process(), and optionally loop()")
     exports.add_options(parser, "replay")
     add("--period", help="the length of a cycle, such as 1h (default: 60 samples)")
-    exports.add_rows_option(parser)
+    exports.add_case_options(parser)
     add("--two-step", action="store_true", help="use the default loop in place of the case's own")
     parser.set_defaults(action=_replay)
 
@@ -48,16 +47,18 @@ def register(commands: Any) -> None:
 def _replay(arguments: argparse.Namespace) -> int:
     case = Case(arguments.case)
     process = case.process()
-    frame = exports.read(arguments, process)
+    frame, results = exports.read_for(arguments, process)
     if absent := [repr(k) for k in (*process.inputs, *process.disturbances) if k not in frame]:
         raise rto.DataError(f"{arguments.data}: a replay needs a column for {', '.join(absent)}.")
     screened = Screening().apply(frame, process)
     few = arguments.rows is None and arguments.period is None and len(frame) < exports.FEW_ROWS
-    plant = _Plant(screened.frame, period=arguments.period, rows=few or arguments.rows)
+    plant = _Plant(
+        screened.frame, period=arguments.period, rows=few or arguments.rows, laboratory=results
+    )
     loop = rto.Loop(process, plant) if arguments.two_step else case.loop(process, plant)
     case.require_plant(loop, plant)
     with loop:
-        records = [loop.step() for _ in tqdm(range(plant.cycles), leave=False, disable=None)]
+        records = [loop.step() for _ in console.progress(plant.cycles, "cycle")]
 
     cycles = _cycles(records, process, plant.times)
     trend = _trend(cycles, process)
@@ -117,6 +118,7 @@ def _cycles(records: list[Any], process: rto.Process, times: pd.Index) -> pd.Dat
         for name in process.inputs:
             row[f"reading.{name}"] = record.readings.get(name, math.nan)
             row[f"advice.{name}"] = record.setpoints.get(name, math.nan)
+            row[f"target.{name}"] = record.target.get(name, math.nan)
         for name in process.parameters:
             std = record.report.get(f"std.{name}", math.nan)
             row[f"estimate.{name}"] = (
@@ -153,15 +155,15 @@ def _advice(cycles: pd.DataFrame, process: rto.Process, gain: pd.Series) -> list
         return ["No cycle reached an optimum, so there is no predicted gain."]
     advised, sections = cycles[cycles["status"] == "advised"], []
     if len(advised):
-        rows = [
-            (name, advised[f"reading.{name}"].mean(), advised[f"advice.{name}"].mean())
-            for name in process.inputs
-        ]
-        sections.append(output.table(["input", "mean as run", "mean advice"], rows))
+        kinds = ("reading", "advice", "target")
+        rows = [(k, *(advised[f"{kind}.{k}"].mean() for kind in kinds)) for k in process.inputs]
+        header = ["input", "mean as run", "mean first step", "mean target"]
+        sections.append(output.table(header, rows))
     size = abs(cycles["objective"].mean())
     share = f" ({gain.mean() / size:.1%} of the objective)" if size else ""
     verdict = (
-        f"Predicted gain: {gain.mean():.4g}{share}, as a mean over {counted(len(gain), 'cycle')}."
+        f"Predicted gain: {gain.mean():.4g}{share} at the target, as a mean over "
+        f"{counted(len(gain), 'cycle')}."
     )
     if (gain < -1e-6 * size).any():
         verdict += " It is negative where the plant ran beyond a limit."
@@ -188,7 +190,8 @@ def _plot(cycles: pd.DataFrame, process: rto.Process) -> Any:
         axes.axhline(process.nominal[name], linestyle=":", color="0.4", label="model")
     for name, axes in zip(inputs, panels[len(estimated) :], strict=True):
         axes.plot(cycles[f"reading.{name}"], drawstyle="steps-pre", label="as run")
-        axes.plot(cycles[f"advice.{name}"], ".", label="advice")
+        axes.plot(cycles[f"advice.{name}"], ".", label="first step")
+        axes.plot(cycles[f"target.{name}"], "_", label="target")
     for axes in (top, *panels):
         plotting.legend(axes)
     return figure

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pyomo_rto as rto
-from pyomo_rto.cli import output
+from pyomo_rto.cli import console, output
 from pyomo_rto.cli.case import Case
 
 logger = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ def _study(arguments: argparse.Namespace) -> int:
         )
     output.save_plot(result.plot(against="moves" if arguments.tune else None), arguments.plot)
     if arguments.json:
-        print(output.as_json(frame.to_dict("records")))
+        console.print_json(frame.to_dict("records"))
     else:
         columns = ["final_loss", "violating", "moves"]
         means = frame.groupby(["scenario", "scheme"], sort=False)[columns].mean()

@@ -130,6 +130,11 @@ def read_history(
     return _read(source, process, options).frame
 
 
+def read_part(source: Any, process: Process, **options: Any) -> pd.DataFrame:
+    """Do what ``read_history`` does, for a file that need not have every tag of the process."""
+    return _read(source, process, _Options(**options, whole=False)).frame
+
+
 def read_laboratory(
     source: Any,
     process: Process | None = None,
@@ -158,7 +163,9 @@ def read_laboratory(
     if "period" in options:
         raise DataError("A laboratory's results keep their own times, so they take no period.")
     usual = 0.0 if delay is None else _seconds("delay", delay)
-    frame, delays = _read(source, process, _Options(**options, reported=reported or True))
+    frame, delays = _read(
+        source, process, _Options(**options, reported=reported or True, whole=False)
+    )
     assert delays is not None
     at, column = np.nonzero(frame.notna().to_numpy())
     waits = delays.to_numpy()[at, column]
@@ -174,7 +181,10 @@ def read_laboratory(
 
 @dataclass
 class _Options:
-    """The options of ``read_history``. ``reported`` asks for a laboratory's delays too."""
+    """The options of ``read_history``, and two more.
+
+    ``reported`` asks for a laboratory's delays too. ``whole`` expects every tag of the process.
+    """
 
     encoding: str | None = None
     separator: str | None = None
@@ -195,6 +205,7 @@ class _Options:
     value: str | Sequence[str] = ()
     period: Any = None
     reported: str | bool = False
+    whole: bool = True
 
     def __post_init__(self) -> None:
         separator, decimal, thousands = self.separator, self.decimal, self.thousands
@@ -335,7 +346,7 @@ def _attempt(
     delays = _delays(pieces, timeline, frame, notes) if options.reported else None
     if process is not None:
         line = dialect.header or dialect.start
-        columns, frame = frame.columns, _for_process(frame, process, notes, line, delays is None)
+        columns, frame = frame.columns, _for_process(frame, process, notes, line, options.whole)
         if delays is not None:
             found = find_columns(columns, process.tags)
             delays = delays[[found[name] for name in frame]]

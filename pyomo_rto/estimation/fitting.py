@@ -60,6 +60,17 @@ class Fitter:
         always = out.get(None, set())
         return self._fit([s.without(always | out.get(i, set())) for i, s in enumerate(self.sets)])
 
+    def of_rows(self, rows: Sequence[int], priors: Pairs | None = None) -> Fitter:
+        """Return a fitter for some of the sets, with the same priors or with others."""
+        return Fitter(
+            self.estimator,
+            [self.sets[i] for i in rows],
+            self.priors if priors is None else priors,
+            self.correlation,
+            steady=self._steady,
+            labels=None if self._labels is None else [self._labels[i] for i in rows],
+        )
+
     def robustly(self, loss: str, start: Statistics) -> Statistics:
         """Minimise one of ``LOSSES`` of the residuals, by reweighting from the fit ``start``."""
         fit, last = start, None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,16 +14,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyomo_rto.errors import DataError, ModelError, SolveError, as_float, require_known
+from pyomo_rto.errors import DataError, ModelError, SolveError, as_float, counted, require_known
 from pyomo_rto.estimation import data_sets
 from pyomo_rto.estimation.estimator import estimator_of
-from pyomo_rto.estimation.faults import Diagnosis, diagnose, normal_limit, p_value
+from pyomo_rto.estimation.faults import Diagnosis, normal_limit, p_value
 from pyomo_rto.estimation.fitting import LOSSES, Fitter, on_bounds
+from pyomo_rto.estimation.idle import fit_running
 from pyomo_rto.estimation.result import Fit, GlobalTest
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 from pyomo_rto.process import Process
 
 __all__ = ["reconcile"]
+
+logger = logging.getLogger(__name__)
 
 _TIES = 8
 
@@ -54,7 +58,7 @@ def reconcile(
         A measurement that is left out, None or NaN is missing. An input or disturbance that is left
         out keeps the model's value. A number for a parameter stands in for the model's value, as
         the first guess and the centre of its prior. A frame's columns are matched as by
-        ``match_tags``.
+        ``match_tags``. Its rows from a shutdown are left out, and listed in ``Fit.skipped``.
     std
         Standard deviations by tag, in place of the declared ones.
     correlation
@@ -108,14 +112,19 @@ def reconcile(
         raise DataError("The data hold no reading of a measurement, so there is nothing to fit.")
     fitter = Fitter(estimator, sets, known, pairs, labels=index)
     try:
-        found = diagnose(fitter, alpha)
+        fitter, found, kept, skipped = fit_running(fitter, rows, alpha)
         eliminate = eliminate and loss == "squared"
         final = found.fit if eliminate else found.first
         if loss != "squared":
             final = fitter.robustly(loss, found.fit)
     except SolveError as error:
         raise SolveError(f"No fit was found: {str(error).rstrip('.')}.") from None
-    return _describe(fitter, found, final, _rival_fits(fitter, found, eliminate), index, alpha)
+    rivals = _rival_fits(fitter, found, eliminate)
+    if index is None or not skipped:
+        return _describe(fitter, found, final, rivals, index, alpha)
+    fit = _describe(fitter, found, final, rivals, index[kept], alpha)
+    logger.warning("Left out, as idle or without a solution: %s.", counted(len(skipped), "row"))
+    return replace(fit, skipped={index[i]: skipped[i] for i in sorted(skipped)})
 
 
 def _rival_fits(fitter: Fitter, found: Diagnosis, eliminated: bool) -> list[Statistics]:

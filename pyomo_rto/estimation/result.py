@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto import plotting
-from pyomo_rto.errors import listed
+from pyomo_rto.errors import counted, listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,6 +70,8 @@ class Fit:
         The tags whose values are NaN, and the parameters that ended on a bound.
     mode : dict
         The term of each disjunction that the data fit. For a frame, a list of one for each row.
+    skipped : dict
+        The labels of the rows that were left out as idle or without a solution, each with why.
     """
 
     values: dict[str, Any]
@@ -88,6 +90,7 @@ class Fit:
     at_bound: list[str]
     mode: Any
     _states: Callable[[], pd.DataFrame] = field(repr=False)
+    skipped: dict[Any, str] = field(default_factory=dict)
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -123,6 +126,10 @@ class Fit:
             lines.append(f"The data do not determine {_names(self.unobservable)}.")
         if self.at_bound:
             lines.append(f"The estimate of {_names(self.at_bound)} is on a bound.")
+        if self.skipped:
+            label, why = next(iter(self.skipped.items()))
+            rows = counted(len(self.skipped), "row")
+            lines.append(f"Left out as not running: {rows}, first {label}, where {why}.")
         return " ".join(lines)
 
     def to_frame(self) -> pd.DataFrame:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.data import match_tags, read_history, samples
+from pyomo_rto.data import laboratory as lab
+from pyomo_rto.data import match_tags, read_history, read_laboratory, samples
 from pyomo_rto.errors import DataError
 from pyomo_rto.process import Process
 
@@ -30,6 +31,10 @@ class ReplayPlant:
     rows
         Whether each row is a steady state of its own, and so a cycle. That is the default for a
         frame that only numbers its rows, unless a ``period`` is given.
+    laboratory
+        A laboratory's results: a file for ``read_laboratory``, or what that returns. Each comes in
+        the first cycle after it was reported, as a row that is dated at its sample time. They
+        replace any column of the history with the same tag.
 
     Attributes
     ----------
@@ -41,7 +46,9 @@ class ReplayPlant:
 
     advisory = True
 
-    def __init__(self, history: Any, *, period: Any = None, rows: bool | None = None) -> None:
+    def __init__(
+        self, history: Any, *, period: Any = None, rows: bool | None = None, laboratory: Any = None
+    ) -> None:
         frame = history if isinstance(history, pd.DataFrame) else read_history(history)
         if rows and period is not None:
             raise DataError("Give rows or period, not both.")
@@ -51,9 +58,17 @@ class ReplayPlant:
         self.period = None if period is None else samples.duration("period", period)
         self.written: list[dict[str, float]] = []
         self._count = 0
-        self._load(samples.checked(frame)[0])
+        frame = samples.checked(frame)[0]
+        self._results = None
+        if laboratory is not None:
+            given = isinstance(laboratory, pd.DataFrame)
+            results = laboratory if given else read_laboratory(laboratory)
+            self._results = lab.on_clock(results, frame.index)
+        self._load(frame)
 
     def _load(self, frame: pd.DataFrame) -> None:
+        if self._results is not None:
+            frame = frame.drop(columns=self._results["tag"].unique(), errors="ignore")
         self._frame = frame = frame[frame.notna().any(axis=1)]
         if frame.empty:
             raise DataError("The history holds no reading to replay.")
@@ -73,6 +88,8 @@ class ReplayPlant:
         An input or an exact disturbance that was logged only when it changed is carried forward.
         """
         frame = match_tags(self._frame, process)
+        if self._results is not None and len(self._results):
+            self._results = lab.for_process(self._results, process)
         self._load(frame if self.rows else samples.held_forward(frame, process))
 
     @property
@@ -91,9 +108,24 @@ class ReplayPlant:
             raise DataError("the history has ended")
         start, end = self._starts[self._count : self._count + 2]
         self._count += 1
+        if self._results is not None:
+            return self._with_results(self._results, start, end)
         if self.rows:
             return dict(self._frame.iloc[start].to_dict())
         return self._frame.iloc[start:end].copy()
+
+    def _with_results(self, results: pd.DataFrame, start: int, end: int) -> pd.DataFrame:
+        """Return some rows, and the results that were reported since the row before them."""
+        frame, reported = self._frame.iloc[start:end], results["reported"]
+        due = reported <= frame.index[-1]
+        # What was reported before the history began is of a plant that the loop never saw.
+        due &= reported > self._frame.index[start - 1] if start else reported >= frame.index[0]
+        columns = [*frame, *results["tag"].unique()]
+        if due.any():
+            frame = frame.join(lab.as_frame(results[due.to_numpy()]), how="outer")
+        frame = frame.reindex(columns=columns).rename_axis(self._frame.index.name)
+        frame.attrs = self._frame.attrs
+        return frame
 
     @property
     def times(self) -> pd.Index:

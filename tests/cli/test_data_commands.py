@@ -1,12 +1,17 @@
 import csv
+import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
+import pyomo_rto as rto
 from pyomo_rto.cli import main
+from pyomo_rto.cli.case import Case
 
 CASE = """
 import pyomo.environ as pyo
@@ -123,3 +128,79 @@ def test_replay_keeps_the_number_in_a_tag_that_holds_it(run, folder):
     (folder / "rows.csv").write_text("FIC 101,A,C\n2,6,6\nBad,6,6\nBad,6,6\n3,9,9\n")
     ((cause, count),) = run("replay case.py rows.csv --json")["held"].items()
     assert "'FIC 101'" in cause and count == 2
+
+
+def test_a_part_of_the_history(run):
+    data = run("replay case.py export.csv --json --from 2024-04-13T01:00 --to 2024-04-13T04:59")
+    assert [cycle["time"][11:16] for cycle in data["cycles"]] == [f"0{h}:59" for h in (1, 2, 3, 4)]
+    for span in ("2024-04-13T03:00 2024-04-13", "2024-04-13T03:00..", "2024-04-13T03:00/2024-05"):
+        data = run(f"reconcile case.py export.csv --json --exclude {span}")
+        assert set(data["values"]["u"]) == {2}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--from 03/04/2024", "as in 2024-04-13"),
+        ("--from 2024-04-14 --to 2024-04-13", "is after"),
+        ("--exclude 2024-04-13", "leave no row of export.csv, which runs from 2024-04-13 00:00"),
+        ("--to 2024-04-13T03:00Z", "--timezone"),
+    ],
+)
+def test_a_bad_span(options, message, capsys):
+    assert main(f"reconcile case.py export.csv {options}".split()) == 1
+    assert message in capsys.readouterr().err
+
+
+LAB = """Sampled,Reported,Analysis,Result
+13.04.2024 01:30,13.04.2024 04:10,d,6.01
+13.04.2024 05:15,13.04.2024 05:40,d,8.99
+13.04.2024 05:50,13.04.2024 09:00,d,9.03
+"""
+
+
+def test_a_laboratorys_results_count_at_their_sample_times(run, folder):
+    (folder / "lab.csv").write_text(LAB)
+    data = run("reconcile case.py export.csv --lab lab.csv --json")
+    # At the time of its report, the first result would be 3 too low.
+    assert data["gross_errors"] == ["=B"] and abs(data["z"]["D"]) < 8
+    assert "and so are used: 3" in data["report"]["remarks"][-1]
+
+    plant = rto.ReplayPlant("export.csv", period="1h", laboratory="lab.csv")
+    plant.check_tags(Case("case.py").process())
+    results = [plant.read()["D"].dropna() for _ in range(plant.cycles)]
+    came = {i: {f"{t:%H:%M}": x for t, x in found.items()} for i, found in enumerate(results)}
+    assert came == {0: {}, 1: {}, 2: {}, 3: {}, 4: {"01:30": 6.01}, 5: {"05:15": 8.99}}
+
+
+def test_replay_gives_the_target_beside_the_first_step(run, folder, capsys):
+    (folder / "case.py").write_text(CASE.replace('"u": m.u', '"u": rto.Input(m.u, max_step=0.1)'))
+    (folder / "rows.csv").write_text("u,A,C\n2,6,6\n")
+    assert main(["replay", "case.py", "rows.csv", "--json"]) == 0
+    said = capsys.readouterr()
+    (cycle,) = json.loads(said.out)["cycles"]
+    assert (cycle["advice.u"], cycle["target.u"]) == approx((2.1, 10 / 3))
+    assert "cycle 1 of 1" in said.err
+
+
+NOISY = """
+import ctypes, os
+print("from Python"), os.write(1, b"from a library\\n")
+if os.name != "nt":
+    ctypes.CDLL(None).printf(b"from C's buffer\\n")
+"""
+
+
+def test_nothing_else_gets_into_the_json(folder):
+    (folder / "case.py").write_text(NOISY + CASE)
+    line = [sys.executable, "-c", "import sys, pyomo_rto.cli as c; sys.exit(c.main())"]
+    line += ["reconcile", "case.py", "export.csv", "--json"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["gross_errors"] == ["=B"] and "from a library" in done.stderr
+
+
+def test_a_tag_that_the_code_page_lacks(folder, monkeypatch):
+    (folder / "greek.csv").write_text("time,ΔP,T °C\n0,1,2\n1,2,3\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["inspect", "greek.csv"]) == 0
+    assert rb"\u0394P" in stream.buffer.getvalue() and b"T \xb0C" in stream.buffer.getvalue()

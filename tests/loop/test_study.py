@@ -13,6 +13,7 @@ from scipy import stats
 
 import pyomo_rto as rto
 from pyomo_rto.cli import main
+from pyomo_rto.loop.studies.executors import dask_executor
 from pyomo_rto.models import williams_otto, williams_otto_dynamic
 from pyomo_rto.solvers.nlp import NLP
 
@@ -172,6 +173,7 @@ CASE = """
 import pandas as pd
 import pyomo.environ as pyo
 import pyomo_rto as rto
+from pyomo_rto.loop.studies.executors import dask_executor
 
 PRICE, TABLE = 4.0, pd.DataFrame({"gain": [1.0]})
 
@@ -298,3 +300,13 @@ def test_true_process_is_the_plant_of_a_file_unless_it_is_a_helper(command):
 def test_a_metric_cannot_take_the_name_of_a_label():
     result = study(seeds=1, cycles=1, metrics=lambda loop: {"error": 0.1}).run(workers=1)
     assert "use none of" in result.failures["error"].iloc[0]
+
+
+def test_a_dask_worker_with_several_threads_is_warned_of(caplog):
+    distributed = pytest.importorskip("distributed", reason="needs the extra 'dask'")
+    local = {"processes": False, "dashboard_address": None, "protocol": "tcp", "host": "127.0.0.1"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=3, **local) as cluster,
+        dask_executor(cluster.scheduler_address),
+    ):
+        assert "--nworkers 3 --nthreads 1" in caplog.text

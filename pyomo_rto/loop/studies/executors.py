@@ -103,6 +103,15 @@ def dask_executor(address: str) -> Iterator[Executor]:
             "'dask scheduler' is running there."
         ) from None
     with client:
-        if not client.nthreads():
+        if not (threads := client.nthreads()):
             logger.warning("The scheduler has no workers yet. The study waits for one.")
+        elif (most := max(threads.values())) > 1:
+            logger.warning(
+                "A Dask worker has %d threads, but makes one run at a time, because Pyomo is not "
+                "safe across threads. To use its cores, start it with: dask worker %s "
+                "--nworkers %d --nthreads 1",
+                most,
+                address,
+                most,
+            )
         yield client.get_executor(pure=False)

@@ -6,8 +6,10 @@
 from __future__ import annotations
 
 import asyncio
+import errno
 import logging
 import os
+import socket
 import threading
 from collections.abc import Coroutine, Iterable, Mapping
 from contextlib import suppress
@@ -115,8 +117,8 @@ class Session:
             return f"{server} {failure} ({code})."
         if isinstance(error, (TimeoutError, asyncio.TimeoutError)):
             return f"{server} {failure} (nothing came within {self._config.timeout:g} s)."
-        if isinstance(error, OSError) and (error.errno or 0) > 0:
-            return f"{server} {failure} ({os.strerror(error.errno or 0).lower()})."
+        if isinstance(error, OSError) and error.errno:
+            return f"{server} {failure} ({_socket_fault(error)})."
         return f"{server} {failure} ({str(error).rstrip('.') or type(error).__name__})."
 
     def _untrusted(self, sign: str) -> str:
@@ -273,3 +275,23 @@ def _secret(variable: str | None, setting: str) -> str:
     if not os.environ.get(variable or ""):
         raise DataError(f"The environment variable that security.{setting} names is not set.")
     return os.environ[variable or ""]
+
+
+def _socket_fault(error: OSError) -> str:
+    """Say what a socket's error means, on any system.
+
+    asyncio's own text is often only "Connect call failed". ``os.strerror`` knows neither Winsock's
+    numbers nor those of a failed look-up, which are positive on Windows and macOS.
+    """
+    if isinstance(error, socket.gaierror):
+        return "the host's name is not known"
+    kinds = {
+        ConnectionRefusedError: "connection refused",
+        ConnectionResetError: "connection reset by peer",
+        ConnectionAbortedError: "connection aborted",
+        BrokenPipeError: "broken pipe",
+        PermissionError: "permission denied",
+    }
+    routes = {errno.EHOSTUNREACH: "no route to host", errno.ENETUNREACH: "network is unreachable"}
+    known = kinds.get(type(error)) or routes.get(error.errno or 0)
+    return known or (error.strerror or str(error)).rstrip(".")
