@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Suffix
+from pyomo.core import SOSConstraint, Suffix
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 
@@ -30,7 +30,8 @@ class Solved(NamedTuple):
         layout, point, _ = self
         n, prices = layout.nlp.n, 0.0 - layout.sense * point.multipliers
         if suffix == "dual":
-            return list(zip(layout.constraints, prices[n:].tolist(), strict=True))
+            pairs = zip(layout.constraints, prices[n:].tolist(), strict=True)
+            return [pair for pair in pairs if pair[0].ctype is not SOSConstraint]
         if suffix != "rc":
             side = 1 if suffix == "ipopt_zU_out" else -1
             prices = np.where(point.multipliers * side > 0, prices, 0.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective, Suffix
+from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
@@ -14,7 +14,7 @@ from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.solvers.private import Snapshot as Snapshot
 from pyomo_rto.solvers.private import StructureWatch as StructureWatch
 
-DISJUNCTIVE = (Disjunct, Disjunction, LogicalConstraint)
+DISJUNCTIVE = (Disjunct, Disjunction, LogicalConstraint, SOSConstraint)
 """The kinds of component that ``rto.gdp`` reads besides those of an NLP."""
 
 _REMEDIES = {
@@ -23,7 +23,7 @@ _REMEDIES = {
     "LogicalConstraint": "Solve with 'rto.gdp', or apply 'core.logical_to_linear'.",
     "Complementarity": "Apply an 'mpec.*' transformation first, such as 'mpec.simple_nonlinear'.",
     "Arc": "Apply the transformation 'network.expand_arcs' first.",
-    "SOSConstraint": "Use a solver that has special ordered sets, or write a Disjunction.",
+    "SOSConstraint": "Solve with 'rto.gdp'.",
 }
 
 

@@ -258,6 +258,8 @@ class TestLogic:
 
 
 CONVEX = {
+    "geometric mean": lambda x, y: x + y - 3 * x**0.3 * y**0.4,
+    "posynomial": lambda x, y: x + y + 5 / (x * y**2) + pyo.exp(x) * y**-0.5,
     "norm": lambda x, y: pyo.sqrt((x - 1) ** 2 + (y - 2) ** 2 + 1),
     "log-sum-exp": lambda x, y: pyo.log(pyo.exp(x - y) + pyo.exp(3 - x) + pyo.exp(y - 4)),
     "quadratic form": lambda x, y: x**2 - 1.5 * x * y + y**2 - 2 * x,
@@ -294,7 +296,7 @@ class TestWhatIsProved:
 
     def test_convexity_that_is_only_seen_is_said_to_be(self):
         def cost(x, y):
-            return x + y - 3 * x**0.3 * y**0.4
+            return x**3 / y**2 + y - 2 * x
 
         m = plane(cost)
         assert "seen but not proved" in solve(m, "locallyOptimal").solver.message

@@ -4,7 +4,8 @@ The modules, from the model to the answer: ``structure`` and ``logic`` read the 
 ``graph``, ``curvature`` and ``atoms`` split each row into a linear part and nonlinear atoms;
 ``programme`` compiles them; ``hull``, ``cuts`` and ``relaxation`` bound many modes at once with
 HiGHS; ``tightening`` bounds one more closely; ``presolve`` and ``modes`` solve one mode with Ipopt;
-``branching``, ``search`` and ``strategy`` choose the modes to solve; ``answer`` says how it ended.
+``branching`` and ``search`` are the tree; ``handover`` lets HiGHS branch instead; ``starts`` tries
+other points; ``strategy`` orders all these; ``answer`` says how it ended.
 """
 
 from pyomo_rto.solvers.gdp.answer import Answer

@@ -114,6 +114,8 @@ def _doubts(search: BranchAndCut) -> list[str]:
             f"after {search.limits.max_modes} modes only those near the best were tried, so "
             "tighter bounds on the variables or a larger max_modes may find a better one"
         )
+    if search.best and (last := search.visited[search.best.mode.integers.tobytes()][1]):
+        doubts += ["Ipopt found nothing better than the start"] * (last.method == "start")
     if unproved and not doubts:
         doubts.append("the bound does not reach it")
     if cuts.assumed:

@@ -17,6 +17,7 @@ class Shape(NamedTuple):
     """What is known of a function, wherever it is defined on the box.
 
     ``squares`` says that its square root is convex, and ``exponentials`` that its logarithm is.
+    A finite ``root`` says that it is the power ``root`` of something concave and not negative.
     """
 
     low: float = -INF
@@ -25,6 +26,7 @@ class Shape(NamedTuple):
     concave: bool = False
     squares: bool = False
     exponentials: bool = False
+    root: float = INF
 
 
 def affine(low: float, high: float) -> Shape:
@@ -92,7 +94,7 @@ def _perspective(
 
 
 def _add(a: Shape, b: Shape) -> Shape:
-    flags = (x and y for x, y in zip(a[2:], b[2:], strict=True))
+    flags = (x and y for x, y in zip(a[2:6], b[2:6], strict=True))
     return Shape(a.low + b.low, a.high + b.high, *map(bool, flags))
 
 
@@ -110,8 +112,13 @@ def _multiply(a: Shape, b: Shape) -> Shape:
     if b.low == b.high:
         return _scale(a, b.low)
     corners = [x * y if x and y else 0.0 for x in a[:2] for y in b[:2]]
-    both = a.exponentials and b.exponentials
-    return Shape(min(corners), max(corners), both, False, both, both)
+    both, root = a.exponentials and b.exponentials, _root(a) + _root(b)
+    # A weighted geometric mean of concave functions is concave.
+    return Shape(min(corners), max(corners), both, root <= 1, both, both, root)
+
+
+def _root(a: Shape) -> float:
+    return min(a.root, 1.0) if a.concave and a.low >= 0 else a.root
 
 
 def _divide(a: Shape, b: Shape) -> Shape:
@@ -169,7 +176,11 @@ def _power(a: Shape, b: Shape) -> Shape:
     shape = _compose(a, ends, not 0 < exponent < 1, exponent > 0, exponent < 0)
     if a.squares and exponent >= 0.5:
         shape = shape._replace(convex=True)
-    return shape._replace(squares=a.convex and exponent >= 2)
+    if exponent < 0 and _root(a) < INF:  # the logarithm of the base is concave
+        return shape._replace(convex=True, squares=True, exponentials=True)
+    root = _root(a) * abs(exponent)
+    concave = shape.concave or root <= 1
+    return shape._replace(concave=concave, squares=a.convex and exponent >= 2, root=root)
 
 
 def _maximum(a: Shape, b: Shape) -> Shape:

@@ -9,7 +9,7 @@ from pyomo_rto.solvers.gdp.hull import Hull, Rows
 from pyomo_rto.solvers.gdp.programme import Numbers
 
 _LARGEST = 1e9  # a cut with a larger number in it would do the simplex method more harm than good
-_SPREAD = (0.0, 0.25, 0.5, 0.75, 1.0)
+_NEWTON_STEPS = 6  # far from a parabola's level set, each halves the distance
 
 
 class Cuts:
@@ -60,10 +60,29 @@ class Cuts:
             np.where(self.over & (abs(atoms.high) < _LARGEST), atoms.high, np.inf),
         )
 
-    def initial(self, points: list[np.ndarray]) -> list[Rows]:
-        """Chords, and tangents across the box and at the given values of the arguments."""
+    def narrow(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Bound the argument of each atom in one variable by the atom's own bounds, in place.
+
+        Newton's method approaches the edge of a convex function's level set from outside, so each
+        of its steps is a valid bound.
+        """
+        atoms, places = self._atoms, self._hull.arguments
+        chosen = (self.tangible & (atoms.sizes == 1) & ~atoms.assumed)[atoms.owner]
+        level = np.where(self._sign > 0, high[self._columns], low[self._columns])
+        for inward, ends, keep in ((1, low, np.maximum), (-1, high, np.minimum)):
+            at = ends[places]
+            for _ in range(_NEWTON_STEPS):
+                values, slopes = atoms.evaluate(at)
+                excess = (values - level)[atoms.owner]
+                step = -excess / slopes
+                outside = chosen & (self._sign[atoms.owner] * excess > 0) & (inward * step > 0)
+                at = np.clip(np.where(outside & np.isfinite(step), at + step, at), *self.box)
+            keep.at(ends, places, at)
+
+    def initial(self, points: list[np.ndarray], count: int) -> list[Rows]:
+        """Chords, ``count`` tangents across the box, and tangents at some given arguments."""
         start, end = self._span
-        points = [start + share * (end - start) for share in _SPREAD] + points
+        points = [start + k / (count - 1) * (end - start) for k in range(count)] + points
         rows = [self.tangents(points, self.tangible)] if self.tangible.any() else []
         return rows + self.chords(self._low, self._high, self.loose)
 

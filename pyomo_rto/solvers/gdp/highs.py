@@ -32,6 +32,15 @@ def compress(
     return Matrix(lower, upper, starts, columns[order].astype(np.int32), values[order])
 
 
+def summed(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Matrix:
+    """Do what ``compress`` does, and add up the entries that share a place."""
+    width = columns.max(initial=0) + 1
+    places, entry = np.unique(rows * width + columns, return_inverse=True)
+    return compress(places // width, places % width, np.bincount(entry, values), lower, upper)
+
+
 def new_highs(**options: Any) -> Any:
     """Return a quiet HiGHS."""
     highs = highspy.Highs()

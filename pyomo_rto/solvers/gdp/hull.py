@@ -6,7 +6,7 @@ takes no M. Without a bound a copy may be nonzero while its term is off, until b
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Hull:
     ----------
     term, origin : numpy.ndarray
         The term of each column, and the programme's column that it is a copy of.
+    scaled, copies : numpy.ndarray
+        The columns that lie in a term, and those of them that are not atoms.
     columns, arguments : numpy.ndarray
         The programme's arrays of these names, in terms of the copies.
     """
@@ -85,6 +87,7 @@ class Hull:
         )
         self.size = self.term.size
         self.scaled = np.flatnonzero(self.term)
+        self.copies = np.arange(own, self.size)
         self._levels = [
             np.flatnonzero(np.equal(depth, d + 1)) for d in range(max(depth, default=0))
         ]
@@ -115,20 +118,26 @@ class Hull:
         at = self._simple_entries[numbers.entries[self._simple_entries] != 0]
         self._tighten(low, high, at, numbers.entries[at], floor[p.rows[at]], ceiling[p.rows[at]])
         at = self._linear_entries[numbers.entries[self._linear_entries] != 0]
-        rows, columns, values = p.rows[at], self.columns[at], numbers.entries[at]
-        missing = -1
+        columns, missing = self.columns[at], -1
         for _ in range(_DERIVATIONS):
             # Only a missing bound is derived, so that a change of demand leaves most boxes alone.
             open_ended = np.isinf(low[columns]) | np.isinf(high[columns])
             missing, before = np.isinf(low[columns]).sum() + np.isinf(high[columns]).sum(), missing
             if missing in (0, before):
                 break
-            ends = values * low[columns], values * high[columns]
-            least = floor[rows] - _others(rows, np.maximum(*ends), np.inf)
-            most = ceiling[rows] - _others(rows, np.minimum(*ends), -np.inf)
-            chosen = (a[open_ended] for a in (at, values, least, most))
-            self._tighten(low, high, *chosen)
+            self.propagate(numbers, low, high, at, open_ended)
         return low, high
+
+    def propagate(
+        self, numbers: Numbers, low: np.ndarray, high: np.ndarray, at: np.ndarray, wanted: Any
+    ) -> None:
+        """Bound the columns of the ``wanted`` entries among ``at`` by the rest of their rows."""
+        rows, columns, values = self.programme.rows[at], self.columns[at], numbers.entries[at]
+        floor, ceiling = _limits(numbers)
+        ends = values * low[columns], values * high[columns]
+        least = floor[rows] - _others(rows, np.maximum(*ends), np.inf)
+        most = ceiling[rows] - _others(rows, np.minimum(*ends), -np.inf)
+        self._tighten(low, high, *(a[wanted] for a in (at, values, least, most)))
 
     def _tighten(
         self,
@@ -159,15 +168,44 @@ class Hull:
         values = np.concatenate([numbers.entries, numbers.entries])
         return Rows(rows, columns, values, term, offset, sign, keep)
 
-    def bounds(self, low: np.ndarray, high: np.ndarray) -> Rows:
-        """The rows that hold each copy between its bounds times its term's binary."""
+    def bounds(self, low: np.ndarray, high: np.ndarray, *, zeros: bool) -> Rows:
+        """The rows that hold each copy between its bounds times its term's binary.
+
+        A bound of zero is the copy's own bound too, so it gets a row only with ``zeros``.
+        """
         low, high, count = low[self.scaled], high[self.scaled], self.scaled.size
         columns, offset = np.concatenate([self.scaled, self.scaled]), -np.concatenate([low, high])
-        keep = np.isfinite(offset) & (offset != 0)
+        keep = np.isfinite(offset) & ((offset != 0) | zeros)
         keep[count:] &= low != high
         sign = np.concatenate([np.where(low == high, 0, 1), np.full(count, -1)])
         ones = np.ones(2 * count)
         return Rows(np.arange(2 * count), columns, ones, self.term[columns], offset, sign, keep)
+
+    def big_m(self, rows: Rows, low: np.ndarray, high: np.ndarray) -> Rows:
+        """Write rows in the original variables, which lie between ``low`` and ``high``.
+
+        With ``a @ v`` the part of a row in the copies, ``a @ v + rest >= 0`` becomes
+        ``a @ x + rest >= M * (1 - y)``, in which M is the least value of ``a @ x``. The rest is
+        zero while the term is off. The lower sides come first, and then the upper sides.
+        """
+        columns, count = self.origin[rows.columns], rows.term.size
+        copied = np.flatnonzero((columns != rows.columns) & (rows.values != 0))
+        ends = rows.values[copied] * [low[columns[copied]], high[columns[copied]]]
+        inner, sides = np.flatnonzero(rows.term), []
+        for sign, extreme in ((1, ends.min(axis=0)), (-1, ends.max(axis=0))):
+            slack = np.bincount(rows.rows[copied], extreme, count)
+            sides.append(
+                Rows(
+                    np.concatenate([rows.rows, inner]),
+                    np.concatenate([columns, self.programme.indicator[rows.term[inner]]]),
+                    np.concatenate([rows.values, (rows.offset + slack)[inner]]),
+                    np.zeros_like(rows.term),
+                    np.where(rows.term, -slack, rows.offset),
+                    np.where(rows.term, sign, rows.sign),
+                    rows.keep & np.where(rows.term, rows.sign != -sign, sign > 0),
+                )
+            )
+        return stack(sides)
 
 
 def _limits(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:

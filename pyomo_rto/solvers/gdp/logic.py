@@ -8,7 +8,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import logical_expr as logical
 
 from pyomo_rto.errors import ModelError
-from pyomo_rto.solvers.gdp.structure import Structure, new_binary
+from pyomo_rto.solvers.gdp.structure import Structure, binary_of, new_binary
 
 _COUNTS = {
     logical.AtLeastExpression: (0, None),
@@ -96,8 +96,12 @@ class Logic:
             return leaf
         if leaf.is_numeric_type():
             raise self._unreadable(leaf)
+        return self.binary(leaf)
+
+    def binary(self, leaf: Any) -> Any:
+        """Return the binary that stands for a BooleanVar."""
         if id(leaf) not in self.booleans:
-            binary = leaf.get_associated_binary()
+            binary = binary_of(leaf)
             self.booleans[id(leaf)] = leaf, new_binary(leaf) if binary is None else binary
         return self.booleans[id(leaf)][1]
 

@@ -20,6 +20,8 @@ from pyomo_rto.solvers.recent import keep
 INFEASIBLE, UNBOUNDED = "Infeasible_Problem_Detected", "Diverging_Iterates"
 _MODES_KEPT = 256
 _ITERATIONS, _ITERATIONS_AT_CORNERS = 500, 50  # Ipopt circles a corner, and cuts find it instead
+_ITERATIONS_OF_A_RETRY = 100
+_GENTLE = {"mu_init": 1e-7, "bound_push": 1e-9, "bound_frac": 1e-9}
 _TRUSTED = 0.05  # a relaxed solution that breaks no row by more than this share is a good start
 
 
@@ -67,6 +69,15 @@ class Modes:
         """Drop every start."""
         self._points.clear()
 
+    @property
+    def cold(self) -> bool:
+        """Whether no mode has a start."""
+        return not self._points
+
+    def knows(self, integers: np.ndarray) -> bool:
+        """Whether a mode has a start."""
+        return integers.tobytes() in self._points
+
     def _last(self, mode: Reduced) -> PrimalDual | None:
         """The mode's last solution, with its active set made to suit the present bounds."""
         last = self._points.get(mode.integers.tobytes())
@@ -109,7 +120,6 @@ class Modes:
 
     def thoroughly(self, mode: Reduced, hint: Hint | None, reference: np.ndarray) -> Outcome:
         """Run Ipopt: from the hint if it is nearly feasible, and otherwise from ``reference``."""
-        layout, n = self._layout, self._layout.nlp.n
         guesses = [reference]
         if hint is not None:
             trusted = mode.violation(hint.x)[0] < _TRUSTED
@@ -119,18 +129,28 @@ class Modes:
             last = replace(last, factors=None)  # Newton's method has had its turn
         for guess in guesses[: None if mode.smooth else 1]:
             limit = _ITERATIONS if mode.smooth else _ITERATIONS_AT_CORNERS
-            options: dict[str, Any] = {"max_iter": limit, **self.options}
-            if self.deadline < np.inf:
-                left = self.deadline - time.perf_counter()
-                options["max_wall_time"] = min(left, options.get("max_wall_time", np.inf))
-            start = np.clip(guess, mode.lower[:n], mode.upper[:n])
-            outcome = layout.resolver.solve(
-                start, last, mode.p, mode.lower, mode.upper, layout.scale, options
-            )
+            outcome = self._ipopt(mode, guess, last, {"max_iter": limit})
             if outcome.ok or time.perf_counter() > self.deadline:
                 break
             last = None
         return outcome
+
+    def from_point(self, mode: Reduced, x: np.ndarray, *, gently: bool = False) -> Outcome:
+        """Run Ipopt once, from ``x``. ``gently`` keeps the barrier from pushing it far away."""
+        extra = _GENTLE if gently else {}
+        return self._ipopt(mode, x, None, {"max_iter": _ITERATIONS_OF_A_RETRY, **extra})
+
+    def _ipopt(
+        self, mode: Reduced, x: np.ndarray, last: PrimalDual | None, usual: Mapping[str, Any]
+    ) -> Outcome:
+        layout, n, options = self._layout, self._layout.nlp.n, {**usual, **self.options}
+        if self.deadline < np.inf:
+            left = self.deadline - time.perf_counter()
+            options["max_wall_time"] = min(left, options.get("max_wall_time", np.inf))
+        start = np.clip(x, mode.lower[:n], mode.upper[:n])
+        return layout.resolver.solve(
+            start, last, mode.p, mode.lower, mode.upper, layout.scale, options
+        )
 
     def evaluated(self, mode: Reduced, x: np.ndarray, multipliers: np.ndarray) -> PrimalDual:
         """Describe ``x`` as a solution, given the multipliers of the rows."""

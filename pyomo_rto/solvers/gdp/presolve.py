@@ -146,14 +146,8 @@ class Reduced:
 
     def violation(self, x: np.ndarray) -> tuple[float, float]:
         """Return the largest share by which ``x`` breaks a row, and the objective there."""
-        p, numbers = self.programme, self.numbers
-        columns = np.concatenate([x, self.integers])
-        columns = np.concatenate([columns, p.atoms.evaluate(columns[p.arguments])[0]])
-        terms = np.where(self._counted & self.live[p.rows], numbers.entries * columns[p.columns], 0)
-        bodies = numbers.constants + np.bincount(p.rows, terms, self.live.size)
-        excess = np.fmax(numbers.row_lower - bodies, bodies - numbers.row_upper)
-        excess /= np.maximum(1.0, np.bincount(p.rows, abs(terms), self.live.size))
-        return float(excess[self._pending].max(initial=0.0)), float(bodies[-1])
+        misses, cost = self.programme.misses(self.numbers, np.concatenate([x, self.integers]))
+        return float(misses[self._pending].max(initial=0.0)), cost
 
     def stated_bounds(self, point: PrimalDual) -> tuple[np.ndarray, np.ndarray]:
         """The bounds in this mode as the model states them, with the idle variables fixed."""

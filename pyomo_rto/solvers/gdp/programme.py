@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 from pyomo.core import LogicalConstraint, Param
-from pyomo.gdp.disjunct import AutoLinkedBinaryVar
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar, AutoLinkedBooleanVar
 
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers.evaluate import Buffered
@@ -71,6 +71,8 @@ class Programme:
         logic = Logic(structure)
         for constraint, holder in contents.found[LogicalConstraint]:
             logic.require(constraint, structure.term(holder))
+        for boolean in contents.tied:
+            logic.binary(boolean)
         self.booleans = list(logic.booleans.values())
         goal = contents.objective
         self.statements = [*structure.constraints, *structure.logic]
@@ -124,14 +126,14 @@ class Programme:
             guarded[k] = ca.if_else(on, rebuild(self.atoms.steps[k], inner), held)
 
         def row(i: int, sense: int = 1) -> Row:
-            (component, term, lower, _, upper), (body, parts) = self.statements[i], splits[i]
+            (component, term, lower, stated, upper), (body, parts) = self.statements[i], splits[i]
             found = [guarded.get(self._atom.get((term, node), -1)) for node in parts]
             if all(atom is None for atom in found):
                 body = bodies[i]
             else:
                 for (node, weight), atom in zip(parts.items(), found, strict=True):
                     body = body + weight * (node.sx if atom is None else atom)
-            return Row(component, component.expr, sense * body, lower, upper)
+            return Row(component, getattr(component, "expr", stated), sense * body, lower, upper)
 
         rows = [row(i) for i in range(len(self.structure.constraints))]
         objective = None if self.contents.objective is None else row(-1, self.sense)
@@ -185,6 +187,20 @@ class Programme:
         """Whether each term holds in the mode that the integer columns describe."""
         return np.concatenate([[True], integers[self.indicator[1:] - self.n] > 0.5])
 
+    def misses(self, numbers: Numbers, columns: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return by what share of its size a point breaks each row, and the objective there.
+
+        The point gives the continuous and the integer columns. An undefined row misses by infinity.
+        """
+        atoms, count = self.atoms.evaluate(columns[self.arguments])[0], self.row_term.size
+        terms = numbers.entries * np.concatenate([columns, atoms])[self.columns]
+        terms[numbers.entries == 0] = 0.0
+        bodies = numbers.constants + np.bincount(self.rows, terms, count)
+        excess = np.fmax(numbers.row_lower - bodies, bodies - numbers.row_upper)
+        excess /= np.maximum(1.0, np.bincount(self.rows, abs(terms), count))
+        excess[np.isnan(excess)] = np.inf
+        return excess, float(bodies[-1])
+
     def numbers(self) -> Numbers:
         """Read the present data from the model."""
         leaves = values_of(self.translator.leaves)
@@ -223,26 +239,27 @@ class Programme:
             self.own_booleans = [
                 (place[id(binary)], boolean)
                 for boolean, binary in self.booleans
-                if not isinstance(binary, AutoLinkedBinaryVar)
+                if not isinstance(boolean, AutoLinkedBooleanVar)
             ]
-        bounds = self._bounds.copy()
+        bounds = self._bounds.astype(float)
         for j, var in self._moving:
             bounds[j] = _bounds(var)
-        locked = self._locked.tolist()
+        locks = [(j, values[j]) for j in self._locked.tolist()]
         for j, boolean in self.own_booleans:
-            if boolean.fixed or not self.integers[j].fixed:
-                values[j] = np.nan if boolean.value is None else boolean.value
             if boolean.fixed:
-                locked.append(j)
-        for j in locked:
-            if np.isnan(values[j]):
+                locks.append((j, np.nan if boolean.value is None else float(boolean.value)))
+            elif boolean.value is not None and not self.integers[j].fixed:
+                follows = isinstance(self.integers[j], AutoLinkedBinaryVar) and values[j] in (0, 1)
+                values[j] = values[j] if follows else boolean.value
+        bounds[[j for j, _ in locks]] = -np.inf, np.inf
+        for j, number in locks:  # two locks on one binary that disagree leave it no value
+            if np.isnan(number):
                 raise no_value(self.integers[j])
-            if abs(values[j] - round(values[j])) > 1e-3:
+            if abs(number - round(number)) > 1e-3:
                 name = self.integers[j].name
-                raise ModelError(
-                    f"'{name}' is fixed at {values[j]:g}, which is not a whole number."
-                )
-        bounds[locked] = np.round(values[locked, None])
+                raise ModelError(f"'{name}' is fixed at {number:g}, which is not a whole number.")
+            values[j] = number = round(number)
+            bounds[j] = max(bounds[j, 0], number), min(bounds[j, 1], number)
         return np.ceil(bounds[:, 0] - 1e-9), np.floor(bounds[:, 1] + 1e-9)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -18,6 +19,10 @@ from pyomo_rto.solvers.gdp.hull import TOLERANCE, Hull, Rows, stack
 from pyomo_rto.solvers.gdp.programme import Numbers, Programme
 
 _WIDEST = 1e9  # a wider bound of a copy is left to branching
+_WIDEST_M = 1e6  # with a wider bound, the tolerance of 1e-6 on a binary frees a row by a whole unit
+# Tangents across each atom's box, at first and for a long search. More only slowed the layouts.
+_TANGENTS, _MORE_TANGENTS = 5, 9
+_PROPAGATIONS = 4  # a bound travels one row in each
 _SETTLED = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kTimeLimit)
 
 
@@ -44,6 +49,10 @@ class Relaxation:
         The integers' bounds, less the terms whose own bounds cross.
     crossed : list
         The Vars whose bounds cross whatever the mode.
+    big_m : bool
+        Whether the rows are in the original variables. That is weaker than the hull, but smaller.
+    effort : int
+        The simplex iterations of HiGHS's own branching in this solve.
     """
 
     def __init__(self, programme: Programme) -> None:
@@ -54,12 +63,39 @@ class Relaxation:
         self._last = np.zeros(programme.arguments.size)
         self._kept, self._basis = np.zeros(0, dtype=bool), None
         self._objective = np.flatnonzero(programme.rows == programme.row_term.size - 1)
-        self.deadline = math.inf
+        self.deadline, self.big_m = math.inf, False
 
     def update(self, numbers: Numbers, centre: np.ndarray) -> None:
         """Build the relaxation for these numbers, tightest near the columns' values ``centre``."""
+        self._added: list[Rows] = []
+        self.effort = 0
+        self._build(numbers, centre, *self.hull.box(numbers), _TANGENTS)
+
+    def tighten(self, numbers: Numbers, centre: np.ndarray, cost: float) -> None:
+        """Build it again for a long search, in the box that the solutions within ``cost`` leave.
+
+        That shrinks each M, brings the tangents closer, and often supplies a missing bound, as the
+        length of a schedule does for its times.
+        """
         p, hull = self.programme, self.hull
-        low, high = hull.box(numbers)
+        capped = numbers._replace(row_upper=np.append(numbers.row_upper[:-1], cost))
+        (low, high), stated = hull.box(capped), hull.box(numbers)
+        atoms, entries = slice(p.size, p.size + p.atoms.count), np.flatnonzero(numbers.entries)
+        for _ in range(_PROPAGATIONS):
+            cuts = Cuts(hull, numbers, np.minimum(low, high), high)
+            low[atoms], high[atoms] = cuts.ranges()
+            hull.propagate(capped, low, high, entries, slice(None))
+            cuts.narrow(low, high)
+            # A margin keeps round-off from closing a box.
+            low = np.fmax(stated[0], low - 1e-6 * (1 + abs(low)))
+            high = np.fmin(stated[1], high + 1e-6 * (1 + abs(high)))
+        self._build(numbers, centre, low, high, _MORE_TANGENTS)
+        self._fresh = False
+
+    def _build(
+        self, numbers: Numbers, centre: np.ndarray, low: np.ndarray, high: np.ndarray, tangents: int
+    ) -> None:
+        p, hull = self.programme, self.hull
         empty = ~(low <= high + TOLERANCE * np.maximum(1.0, np.minimum(abs(low), abs(high))))
         empty |= (low == np.inf) | (high == -np.inf)
         low[empty] = high[empty] = 0.0
@@ -76,23 +112,17 @@ class Relaxation:
         wide = (hull.term > 0) & (np.maximum(-low, high) > _WIDEST)
         low[wide & (low < -_WIDEST)], high[wide & (high > _WIDEST)] = -np.inf, np.inf
         self.unbounded = np.unique(hull.origin[wide & (hull.origin < p.size)])
-        parts = [hull.constraints(numbers), hull.sums, hull.bounds(low, high)]
-        rows = stack(parts + self.cuts.initial([self._last, centre[p.arguments]]))
-        self._sides = parts[0].keep
+        self._parts, self._box = [hull.constraints(numbers)], (low, high)
+        self._parts += self.cuts.initial([self._last, centre[p.arguments]], tangents)
         self._low = np.where(hull.term, np.minimum(low, 0.0), low)
         self._high = np.where(hull.term, np.maximum(high, 0.0), high)
-        self._bounds = self._low, self._high
 
         costs = np.zeros(hull.size)
         costs[p.columns[self._objective]] = numbers.entries[self._objective]
         sizes = abs(costs[costs != 0])
         self._unit = float(np.sqrt(sizes.min() * sizes.max())) if sizes.size else 1.0
         self._costs, self._offset = costs, float(numbers.constants[-1])
-        if not highs.load(self._highs, costs / self._unit, *self._bounds, self._matrix(rows)):
-            raise ModelError(
-                "A coefficient of the model, or a bound inside a term, is 1e15 or more. "
-                "Choose other units, or write a missing bound as None."
-            )
+        rows = self._load(big_m=False)
         if self._basis is not None and np.array_equal(rows.keep, self._kept):
             self._highs.setBasis(self._basis)
         else:
@@ -100,12 +130,46 @@ class Relaxation:
         self._kept, self._rows, self._fresh = rows.keep, self._highs.getNumRow(), True
         self._widened = False
 
+    def _load(self, *, big_m: bool) -> Rows:
+        """Give HiGHS all the rows so far, in one of the two forms."""
+        self.big_m, self._bounds = big_m, (self._low, self._high)
+        stated = [*self._parts, self.hull.bounds(*self._box, zeros=big_m), *self._added]
+        parts = [*map(self._in_form, stated)] + [self.hull.sums] * (not big_m)
+        rows, self._sides = stack(parts), parts[0].keep
+        costs = self._costs / self._unit
+        if not highs.load(self._highs, costs, *self._bounds, self._matrix(rows)):
+            raise ModelError(
+                "A coefficient of the model, or a bound inside a term, is 1e15 or more. "
+                "Choose other units, or write a missing bound as None."
+            )
+        return rows
+
+    def _in_form(self, rows: Rows) -> Rows:
+        return self.hull.big_m(rows, self._low, self._high) if self.big_m else rows
+
+    def reformulate(self, *, big_m: bool) -> bool:
+        """Change the form for the rest of this solve. Return False if big-M lacks a bound."""
+        used = self.hull.origin[self.hull.copies]
+        if big_m and not (used.size and np.maximum(-self._low, self._high)[used].max() < _WIDEST_M):
+            return False
+        self._load(big_m=big_m)
+        self._fresh = False
+        return True
+
+    def _lift(self, values: Any) -> np.ndarray:
+        """The columns of a solution. Under big-M, a copy is its original times the binary."""
+        columns, hull = np.array(values), self.hull
+        if self.big_m:
+            binaries = self.programme.indicator[hull.term[hull.copies]]
+            columns[hull.copies] = columns[hull.origin[hull.copies]] * columns[binaries]
+        return columns
+
     def _matrix(self, rows: Rows) -> highs.Matrix:
         number = np.cumsum(rows.keep) - 1
         kept = rows.keep[rows.rows] & (rows.values != 0)
         term, offset, sign = rows.term[rows.keep], rows.offset[rows.keep], rows.sign[rows.keep]
         scaled, level = np.flatnonzero((term > 0) & (offset != 0)), np.where(term, 0.0, -offset)
-        return highs.compress(
+        return (highs.summed if self.big_m else highs.compress)(
             np.concatenate([number[rows.rows[kept]], scaled]),
             np.concatenate([rows.columns[kept], self.programme.indicator[term[scaled]]]),
             np.concatenate([rows.values[kept], offset[scaled]]),
@@ -117,17 +181,20 @@ class Relaxation:
         """Add cuts for the rest of this solve, and return whether there were any."""
         if rows is None or not rows.keep.any():
             return False
-        highs.add_rows(self._highs, self._matrix(rows))
+        self._added.append(rows)
+        highs.add_rows(self._highs, self._matrix(self._in_form(rows)))
         return True
 
     @contextmanager
     def supposing(self, rows: Rows | None) -> Iterator[None]:
         """Hold rows that are not valid, and afterwards drop them and all that came later."""
         before, basis = self._highs.getNumRow(), self._highs.getBasis()
+        valid = len(self._added)
         self.add(rows)
         try:
             yield
         finally:
+            del self._added[valid:]
             later = np.arange(before, self._highs.getNumRow(), dtype=np.int32)
             self._highs.deleteRows(later.size, later)
             if basis.valid:
@@ -144,6 +211,7 @@ class Relaxation:
         """Return the least and the greatest value that each of some columns can take."""
         everything = np.arange(self.hull.size, dtype=np.int32)
         ends = np.array([[-np.inf], [np.inf]]).repeat(columns.size, axis=1)
+        columns = self.hull.origin[columns] if self.big_m else columns
         for side, sign in enumerate((1.0, -1.0)):
             for i, column in enumerate(columns.tolist()):
                 self._highs.changeColsCost(
@@ -204,7 +272,7 @@ class Relaxation:
         if self._fresh and self._highs.getNumRow() == self._rows:
             self._basis, self._fresh = self._highs.getBasis(), False
         solution = self._highs.getSolution()
-        columns = np.array(solution.col_value)
+        columns = self._lift(solution.col_value)
         return Relaxed(float(self._costs @ columns) + self._offset, columns, solution)
 
     def leaks(self, columns: np.ndarray | None) -> np.ndarray:
@@ -227,7 +295,7 @@ class Relaxation:
         """The multiplier of each of the programme's rows, positive at an upper bound."""
         duals = np.zeros(self._sides.size)
         duals[self._sides] = relaxed.solution.row_dual[: np.count_nonzero(self._sides)]
-        return -self._unit * duals.reshape(2, -1).sum(axis=0)
+        return -self._unit * duals.reshape(-1, self.programme.row_term.size).sum(axis=0)
 
     def conflict(self) -> list[Any]:
         """The components whose rows prove the last programme infeasible, if it was."""
@@ -238,22 +306,36 @@ class Relaxation:
         used = rows[abs(np.asarray(ray)[: rows.size]) > 1e-9] if found else rows[:0]
         return [self.programme.statements[i].component for i in used]
 
-    def solve_integer(self, cutoff: float, gap: float) -> tuple[float, np.ndarray | None]:
-        """Let HiGHS branch. Return a lower bound, and its best solution below ``cutoff``."""
-        p = self.programme
-        mip = highs.new_highs(mip_rel_gap=gap / 2, mip_abs_gap=0.0)
+    def solve_integer(
+        self, cutoff: float, gap: float, deadline: float, patience: float
+    ) -> tuple[float, list[np.ndarray]]:
+        """Let HiGHS branch. Return a lower bound, and its solutions below ``cutoff``, best first.
+
+        It stops at ``deadline``, or at ``patience`` if it has a solution by then.
+        """
+        p, ceiling = self.programme, cutoff / self._unit
+        mip = highs.new_highs(mip_rel_gap=gap / 2, mip_abs_gap=0.0, objective_bound=ceiling)
+        mip.setOptionValue("mip_improving_solution_save", True)
         mip.passModel(self._highs.getLp())
         mip.changeObjectiveOffset(self._offset / self._unit)
         places = np.arange(p.n, p.size, dtype=np.int32)
         kinds = np.full(p.k, int(highspy.HighsVarType.kInteger), dtype=np.uint8)
         mip.changeColsIntegrality(p.k, places, kinds)
-        mip.setOptionValue("objective_bound", cutoff / self._unit)
-        status = highs.run(mip, self.deadline)
+
+        def look_up(event: Any) -> None:
+            if time.perf_counter() > patience and event.data_out.mip_primal_bound < ceiling:
+                event.data_in.user_interrupt = True
+
+        if patience < deadline:
+            mip.cbMipInterrupt.subscribe(look_up)
+        status, info = highs.run(mip, deadline), mip.getInfo()
+        self.effort += max(info.simplex_iteration_count, 0)
         if status in (Status.kInfeasible, Status.kObjectiveBound):
-            return cutoff, None
-        if status not in (Status.kOptimal, Status.kTimeLimit):
-            return -math.inf, None
-        info = mip.getInfo()
-        found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
-        columns = np.array(mip.getSolution().col_value) if found else None
-        return min(self._unit * info.mip_dual_bound, cutoff), columns
+            return cutoff, []
+        if status not in (Status.kOptimal, Status.kTimeLimit, Status.kInterrupt):
+            return -math.inf, []
+        found = mip.getSavedMipSolutions()[::-1]
+        if info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
+            found.insert(0, mip.getSolution())  # one that presolve finds is not saved
+        bound = min(self._unit * info.mip_dual_bound, cutoff)
+        return bound, [self._lift(each.col_value) for each in found]

@@ -62,6 +62,8 @@ class BranchAndCut:
         The least bound of the branches that are closed.
     visited : dict
         The mode and the outcome of each NLP, by the integers' bytes.
+    start : numpy.ndarray
+        The columns' values that the model came with, completed where it had none.
     unproved : dict
         The bound of each mode that was solved without reaching it.
     """
@@ -83,19 +85,30 @@ class BranchAndCut:
         self.unproved: dict[bytes, float] = {}
         self.unbounded, self.nodes = False, 0
         self._touched: set[bytes] = set()
+        self._rounded: set[bytes] = set()
+        self._least = -math.inf  # what HiGHS has proved of all the open branches
         self._open: list[tuple[float, int, Branch]] = []
         self._order = itertools.count(0, -1)
-        self._start = complete_start(numbers.start, numbers.lower, numbers.upper)
+        self.start = complete_start(numbers.start, numbers.lower, numbers.upper)
 
     @property
     def centre(self) -> np.ndarray:
         """The columns' values at the best solution, or else those that the model came with."""
-        return self._start if self.best is None else self.best.columns
+        return self.start if self.best is None else self.best.columns
 
     @property
     def late(self) -> bool:
         """Whether the time is up."""
         return time.perf_counter() > self.limits.deadline
+
+    def after(self, share: float) -> float:
+        """The time at which a share of what is left has gone. It is infinite without a limit."""
+        return (1 - share) * time.perf_counter() + share * self.limits.deadline
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether as many nonconvex modes have been solved as the limits allow."""
+        return len(self.unproved) >= self.limits.max_modes
 
     @property
     def finished(self) -> bool:
@@ -105,7 +118,7 @@ class BranchAndCut:
     @property
     def bound(self) -> float:
         """A lower bound on the cost of every mode."""
-        return min(self.floor, self._open[0][0] if self._open else math.inf)
+        return min(self.floor, max(self._open[0][0], self._least) if self._open else math.inf)
 
     def push(self, branch: Branch) -> None:
         """Open a branch."""
@@ -121,14 +134,11 @@ class BranchAndCut:
 
     def raise_bounds(self, bound: float) -> None:
         """Take in a lower bound on every mode that could still be better."""
-        branches, self._open = [branch for *_, branch in self._open], []
-        for branch in branches:
-            if max(bound, branch.bound) >= self.cutoff:
-                self.floor = min(self.floor, max(bound, branch.bound))
-            else:
-                self.push(
-                    branch._replace(bound=bound, origin=None) if bound > branch.bound else branch
-                )
+        self._least = max(self._least, bound)
+        closed = [max(entry[0], self._least) for entry in self._open]
+        self.floor = min([self.floor, *(each for each in closed if each >= self.cutoff)])
+        self._open = [entry for entry, x in zip(self._open, closed, strict=True) if x < self.cutoff]
+        heapq.heapify(self._open)
 
     def visit(
         self, integers: np.ndarray, relaxed: Relaxed | None = None, *, quickly: bool = False
@@ -176,6 +186,17 @@ class BranchAndCut:
                     "Node %d: a solution at %.9g.", self.nodes, self.programme.sense * cost
                 )
 
+    def offer(self, mode: Reduced, outcome: Outcome | None) -> None:
+        """Take a further solution of a mode, if it is better than the one that is known."""
+        known = self.cost_of(mode.integers.tobytes())
+        if outcome and outcome.ok and outcome.point and outcome.point.objective < known:
+            self._record(mode, outcome)
+
+    def cost_of(self, key: bytes) -> float:
+        """The objective of a mode's solution, by the integers' bytes, or else infinity."""
+        outcome = self.visited.get(key, (None, None))[1]
+        return outcome.point.objective if outcome and outcome.ok and outcome.point else math.inf
+
     def touch(self, integers: np.ndarray) -> bool:
         """Add the tangents at a visited mode's solution, once."""
         key = integers.tobytes()
@@ -186,8 +207,8 @@ class BranchAndCut:
         x = outcome.point.values[: self.programme.n]
         return self.relaxation.touch(np.concatenate([x, integers]))
 
-    def explore(self, nodes: float = math.inf) -> None:
-        """Plunge from one open branch after another, to the end or to a limit."""
+    def explore(self, nodes: float = math.inf, until: float = math.inf) -> None:
+        """Plunge from one open branch after another, to the end, a count of nodes or a time."""
         last = self.nodes + nodes
         while self._open:
             branches = [self._pop()]
@@ -195,10 +216,10 @@ class BranchAndCut:
                 for other in branches[1:]:
                     self.push(other)
                 branch = branches[0]
-                if branch.bound >= self.cutoff:
-                    self.floor = min(self.floor, branch.bound)
+                if (bound := max(branch.bound, self._least)) >= self.cutoff:
+                    self.floor = min(self.floor, bound)
                     break
-                spent = self.nodes >= last or len(self.unproved) >= self.limits.max_modes
+                spent = self.nodes >= last or self.exhausted or time.perf_counter() > until
                 if spent or self.unbounded or self.late:
                     self.push(branch)
                     return
@@ -207,6 +228,8 @@ class BranchAndCut:
     def expand(self, branch: Branch) -> list[Branch]:
         """Bound a branch. Return its parts, the most promising first, or none if it is closed."""
         relaxation, p = self.relaxation, self.programme
+        np.maximum(branch.lower, relaxation.lower, out=branch.lower)
+        np.minimum(branch.upper, relaxation.upper, out=branch.upper)
         if not self.branching.settle(branch.lower, branch.upper):
             return []
         self.nodes += 1
@@ -231,12 +254,19 @@ class BranchAndCut:
             values = np.clip(columns[p.n : p.size], branch.lower, branch.upper)
             mode = np.round(values) + 0.0  # without negative zeros, whose bytes differ
             if abs(values - mode).max(initial=0.0) > _WHOLE:
-                allowed = _ROOT_ROUNDS if self.nodes <= 2 else 0
+                # With a solution in hand, the tangents there have done what a round would do.
+                allowed = _ROOT_ROUNDS if self.nodes <= 2 and self.best is None else 0
                 if rounds < allowed and relaxation.separate(columns, 1e-3):
                     continue
-                return self.branching.on_fraction(
-                    self._fix_by_costs(branch, relaxed, values), values
-                )
+                branch, broken = self._fix_by_costs(branch, relaxed, values), False
+                if relaxation.big_m:  # its binaries are often split although a term holds
+                    misses = p.misses(self.numbers, columns[: p.size])[0]
+                    mode, broken = self.branching.nearest(branch, misses, values)
+                    if not broken.any() and mode.tobytes() not in self._rounded:
+                        self._rounded.add(mode.tobytes())
+                        self.expand(Branch.of(mode))
+                        continue
+                return self.branching.on_fraction(branch, values, broken)
             if not self._refine(mode, relaxed, rounds, single):
                 break
         if self.late and branch.bound < self.cutoff:
@@ -254,7 +284,9 @@ class BranchAndCut:
         assert relaxed.columns is not None
         separate, known = self.relaxation.separate, self.visited.get(mode.tobytes(), (None, None))
         # A few cuts cost less than an NLP, and often show that the mode is no better.
-        if known[1] is None and rounds < _ROUNDS_BEFORE_NLP and separate(relaxed.columns, 1e-4):
+        # A mode with an earlier solution takes only Newton steps, and is worth one round.
+        before = 1 if self.modes.knows(mode) else _ROUNDS_BEFORE_NLP
+        if known[1] is None and rounds < before and separate(relaxed.columns, 1e-4):
             return True
         outcome = self.visit(mode, relaxed)
         assert outcome is not None
@@ -302,10 +334,13 @@ class BranchAndCut:
             other = self.modes.from_hint(mode, hint)
             if other is None and violation < 1e-6 and cost < self.cutoff:
                 other = Outcome("Solve_Succeeded", self.modes.evaluated(mode, *hint), method="cuts")
-            if other is not None and other.point is not None:
-                known = outcome.point.objective if outcome.ok and outcome.point else math.inf
-                if other.point.objective < known:
-                    self._record(mode, other)
+            self.offer(mode, other)
+            # In a convex mode a local optimum is the proof. The tangents may stay a little short,
+            # where a row multiplies their tolerance or has no slope, as (x - 3)**2 <= 0 has none.
+            cost, convex = self.cost_of(integers.tobytes()), not self.relaxation.cuts.loose.any()
+            verified = outcome.point is not None and outcome.point.factors is not None
+            if convex and (verified or violation < 1e-6) and cost - bound < 1e-3 * abs(bound):
+                bound = cost
         self.floor = min(self.floor, bound)
         if bound < self.cutoff and not self._within_round_off(bound, relaxed):
             self.unproved[integers.tobytes()] = bound + self._round_off(relaxed)

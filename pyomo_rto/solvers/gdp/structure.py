@@ -5,8 +5,18 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any, NamedTuple
 
-from pyomo.core import Binary, Block, Constraint, LogicalConstraint, Objective, Var
+from pyomo.core import (
+    Binary,
+    Block,
+    BooleanVar,
+    Constraint,
+    LogicalConstraint,
+    Objective,
+    SOSConstraint,
+    Var,
+)
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar, AutoLinkedBooleanVar
 
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers.watch import (
@@ -33,6 +43,8 @@ class Contents:
 
     Attributes
     ----------
+    tied : list
+        The BooleanVars that the user has associated with a term's indicator.
     key : tuple
         Equal for two readings only if they state the same problem.
     """
@@ -51,6 +63,13 @@ class Contents:
                         found.append((data, holder))
                         if kind is Disjunct:
                             pending.append((data, data))
+        self._booleans = [
+            boolean
+            for boolean in model.component_data_objects(BooleanVar, True, False, (Block, Disjunct))
+            if not isinstance(boolean, AutoLinkedBooleanVar)
+        ]
+        self._binaries = [boolean.get_associated_binary() for boolean in self._booleans]
+        self.tied = [b for b in self._booleans if isinstance(binary_of(b), AutoLinkedBinaryVar)]
         self.objective = self._objective()
         self.sense = 1 if self.objective is None else int(self.objective.sense)
         self._stated = [
@@ -59,6 +78,7 @@ class Contents:
             for data, _ in found
             for part in (data, *_statement(kind, data))
         ]
+        self._stated += self._binaries
         self.key = (self.sense, *map(id, self._stated))
         self._disjunctions = [data for data, _ in self.found[Disjunction]]
         self._sizes = [len(data.disjuncts) for data in self._disjunctions]
@@ -66,6 +86,7 @@ class Contents:
             StructureWatch(model),
             Snapshot(self._disjunctions, "xor", "disjuncts"),
             Snapshot([data for data, _ in self.found[LogicalConstraint]], "expr"),
+            Snapshot([data for data, _ in self.found[SOSConstraint]], "variables", "level"),
         ]
 
     def _objective(self) -> Any:
@@ -81,7 +102,25 @@ class Contents:
     def changed(self) -> bool:
         """Whether the model may have been edited since."""
         sizes = [len(data.disjuncts) for data in self._disjunctions]
-        return sizes != self._sizes or any(watch.changed() for watch in self._watches)
+        ties = zip(self._booleans, self._binaries, strict=True)
+        return (
+            sizes != self._sizes
+            or any(watch.changed() for watch in self._watches)
+            or any(boolean.get_associated_binary() is not binary for boolean, binary in ties)
+        )
+
+
+def binary_of(boolean: Any) -> Any:
+    """Return a BooleanVar's binary or None. It may be tied to that by way of an indicator."""
+    binary = boolean.get_associated_binary()
+    return binary.get_associated_binary() if isinstance(binary, AutoLinkedBooleanVar) else binary
+
+
+def windows(ordered: Any) -> tuple[list[Any], list[range]]:
+    """Return an SOSConstraint's Vars by weight, and the runs of them that may be nonzero."""
+    members = [var for var, _ in sorted(ordered.get_items(), key=lambda item: item[1])]
+    firsts = range(max(len(members) - ordered.level, 0) + 1)
+    return members, [range(first, first + ordered.level) for first in firsts]
 
 
 def _statement(kind: Any, data: Any) -> list[Any]:
@@ -89,6 +128,8 @@ def _statement(kind: Any, data: Any) -> list[Any]:
         return [bool(data.xor), *data.disjuncts]
     if kind is Disjunct:
         return []
+    if kind is SOSConstraint:
+        return [data.level, *windows(data)[0]]
     if data.expr is None:
         raise ModelError(f"'{data.name}' has no expression.")
     return [data.expr]
@@ -132,6 +173,20 @@ class Structure:
             Statement(row, self.term(holder), *row.to_bounded_expression())
             for row, holder in contents.found[Constraint]
         ]
+        for ordered, holder in contents.found[SOSConstraint]:
+            self._order(ordered, self.term(holder))
+
+    def _order(self, ordered: Any, parent: int) -> None:
+        """Choose one window of a special ordered set. A member outside it is in a term at zero."""
+        members, runs = windows(ordered)
+        chosen = [new_binary(ordered) for _ in runs]
+        self.add(ordered, 0, sum(chosen) - self.indicators[parent], 0)
+        for i, var in enumerate(members):
+            inside = new_binary(ordered)
+            covering = sum(y for y, run in zip(chosen, runs, strict=True) if i in run)
+            self.add(ordered, 0, inside - covering, 0)
+            _, outside = self.either(ordered, inside, parent)
+            self.constraints.append(Statement(ordered, outside, 0, var, 0))
 
     def term(self, disjunct: Any) -> int:
         """Return the number of a Disjunct's term, or 0 for None."""
