@@ -33,7 +33,7 @@ _FAMILIES: dict[Callable[..., Any], list[tuple[int, ...]]] = {  # the smallest s
     classics.job_shop: [(4, 3), (7, 5), (8, 6)],
     classics.batch_plant: [(3, 4), (8, 12)],
     classics.exchanger_network: [(1, 2, 1), (2, 2, 1), (3, 3, 2)],
-    classics.unit_commitment: [(3, 4), (6, 12), (10, 24)],
+    classics.unit_commitment: [(5, 4), (6, 12), (10, 24)],
 }
 _MINDTPY_CONVEX = (
     "eight_process_problem",

@@ -19,6 +19,7 @@ from pyomo_rto.process.backends import Backend, backend_for, mode_backend
 from pyomo_rto.process.expressions import substitute
 from pyomo_rto.process.limits import Side, lift, sides_of
 from pyomo_rto.process.modes import Mode, Modes
+from pyomo_rto.process.ordered import is_added
 from pyomo_rto.process.solution import Limit, Solution
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers.translate import values_of
@@ -391,6 +392,7 @@ def _load(
     process: Process, variables: list[Any], numbers: np.ndarray, given: dict[str, float], model: Any
 ) -> None:
     pairs = [(v, x) for v, x in zip(variables, numbers.tolist(), strict=True) if not math.isnan(x)]
+    pairs = [pair for pair in pairs if not is_added(pair[0])]
     pairs += [(process.tags[n].component, process.tags[n].to_model(x)) for n, x in given.items()]
     buffer: dict[Any, Any] = {}
     targets = [ComponentUID(c, buffer).find_component_on(model) for c, _ in pairs]

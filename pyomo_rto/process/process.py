@@ -20,13 +20,14 @@ from pyomo_rto.errors import (
     require_known,
     suggestion,
 )
-from pyomo_rto.process.backends import find_solver
+from pyomo_rto.process.backends import find_solver, is_ours
 from pyomo_rto.process.expressions import EVERYWHERE, leaves, variables
 from pyomo_rto.process.finder import ModeFinder
 from pyomo_rto.process.limits import aliases, limit_sources
 from pyomo_rto.process.mode_structure import ModeStructure
 from pyomo_rto.process.modes import Mode, Modes, NoTermError, drop_implied_bounds
 from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.ordered import as_disjunctions
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.search import check_transformation, choose_solver
 from pyomo_rto.process.simulation import Simulation
@@ -137,6 +138,7 @@ class Process:
     def _analyse(self) -> None:
         model = self.model
         drop_implied_bounds(model)
+        as_disjunctions(model, sets=self._solver is None or is_ours(self._solver))
         self.objective = sole_objective(model)
         self._find_given()
         given = [self.tags[name].component for name in self.given]

@@ -178,6 +178,16 @@ def _integrand_of(integral: Any) -> Any:
     return getattr(getattr(integral._rule, "_fcn", None), "__globals__", {}).get("rule")
 
 
+def curve_of(piecewise: Any) -> tuple[list[float], list[float], str]:
+    """Return a ``Piecewise``'s breakpoints, its values there, and "Equal", "Lower" or "Upper"."""
+    _require(_try_curves)
+    return _curve_of(piecewise)
+
+
+def _curve_of(piecewise: Any) -> tuple[list[float], list[float], str]:
+    return list(piecewise._domain_pts), list(piecewise._range_pts), piecewise._bound_type.value
+
+
 def function_of(call: Any) -> Any:
     """Return the ``ExternalFunction`` that a node of an expression calls."""
     _require(_try_external)
@@ -333,6 +343,13 @@ def _try_rules() -> _Findings:
     yield "a Constraint's rule", _rule_of(m.c)(m, 0.5).args[1] == 3
     yield "a rule for bounds", tuple(m.x._rule_bounds(m, 0.5)) == (0, 2)
     yield "an Integral's rule", _integrand_of(m.i)(m, 0.5) == 3.5
+
+
+def _try_curves() -> _Findings:
+    m = core.ConcreteModel()
+    m.x, m.y = core.Var(bounds=(0, 2)), core.Var()
+    m.f = core.Piecewise(m.y, m.x, pw_pts=[0, 1, 2], f_rule=[0, 3, 4], pw_constr_type="LB")
+    yield "a Piecewise's points", _curve_of(m.f) == ([0, 1, 2], [0, 3, 4], "Lower")
 
 
 def _try_external() -> _Findings:
