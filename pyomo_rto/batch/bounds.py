@@ -40,6 +40,22 @@ def require_steady_bounds(template: Template, var: Any, *, free_ends: bool) -> N
         )
 
 
+def require_no_bound_at_start(template: Template, var: Any) -> None:
+    """Raise if a free Var has a tighter bound at the start than later on."""
+    first, *later = template.line.family(var).values()
+    if not later or template.is_given(first):
+        return
+    for side, sign in enumerate((-1, 1)):
+        own, *others = (
+            float("inf") if member.bounds[side] is None else sign * member.bounds[side]
+            for member in (first, *later)
+        )
+        if own < max(others):
+            raise ModelError(
+                f"'{first.name}' has a bound of its own at the start. Write that as a Constraint."
+            )
+
+
 def require_no_rate(template: Template, tag: str, var: Any) -> None:
     """Raise if the model uses or bounds the derivative of an input."""
     name = template.line.locate(var)[0]

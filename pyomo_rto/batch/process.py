@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_rto.batch.crosscheck import crosscheck
 from pyomo_rto.batch.mesh import MOST_ELEMENTS, Decisions, Mesh
 from pyomo_rto.batch.problems import Plan, Planner
 from pyomo_rto.batch.solution import BatchSolution, Check, check, integrated, planned
@@ -93,6 +94,7 @@ class BatchProcess:
             "disturbance": disturbances,
         }
         s = Statement(model, time, roles, final_time)
+        crosscheck(s, model, time)
         self.name = model.name
         self.inputs, self.measurements = s.inputs, s.measurements
         self.parameters, self.disturbances = s.parameters, s.disturbances

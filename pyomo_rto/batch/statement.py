@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pyomo.core import Objective, is_constant, value
 
-from pyomo_rto.batch.bounds import require_no_rate, require_steady_bounds
+from pyomo_rto.batch.bounds import require_no_bound_at_start, require_no_rate, require_steady_bounds
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.process.dynamic import at_last_time
 from pyomo_rto.process.tags import Tag, declare
@@ -114,14 +114,21 @@ class Statement:
         d, t = self.dynamics, self.template
         instant = [*t.rate.values(), *(t.unknown[name] for name in d.algebraic)]
         moved = moved_by(d.equations, instant, [self.symbols[name] for name in self.profiles])
-        if not any(ids_in(row.expression) & moved for row in d.conditions):
+        conditions = [row for row in d.conditions if t.starts.get(row.name) not in t.constant]
+        if not any(ids_in(row.expression) & moved for row in conditions):
             return {}
-        firsts = {name: line.twin(self.tags[name].component, line.first) for name in self.profiles}
-        return {
-            name: self.tags[name].from_model(value(first))
-            for name, first in firsts.items()
-            if first is not None and first.is_fixed() and value(first, exception=False) is not None
-        }
+        before = {}
+        for name in self.profiles:
+            first = line.twin(self.tags[name].component, line.first)
+            if first is None or not first.is_fixed() or value(first, exception=False) is None:
+                continue
+            if t.key(first) in t.starts:
+                raise ModelError(
+                    f"'{first.name}' is both the value of the input '{name}' before the batch and "
+                    "its first decision. Fix it at the start only, or not at all."
+                )
+            before[name] = self.tags[name].from_model(value(first))
+        return before
 
     def _start(self, tag: Tag) -> float:
         number = float(tag.from_model(self.symbols[tag.name].value))
@@ -185,6 +192,9 @@ class Statement:
             solved + [t.unknown[name] for name in d.states],
             [self.symbols[name] for name in early],
         )
+        for name in (*d.states, *d.algebraic):
+            if name in t.sources and name not in t.starts and id(t.unknown[name]) in opening:
+                require_no_bound_at_start(t, t.sources[name])
         self.path: list[PathLimit] = []
         for row in rows:
             used = ids_in(row.expression)

@@ -111,9 +111,14 @@ class Dynamics:
         else:
             last = line.twin(first, line.last)
             later = [] if last is None else [last.expr]
-        later = [result for result in later if not _skipped(result)]
+        later = [result for result in later if not is_skipped(result)]
         if not later:
             return True
+        if not first.equality and call is not None:  # a rule may have another limit for the start
+            found = t.trace(call, line.locate(first)[0])
+            return line.first in found.points and line.shape(as_row(later[0]).expr) != line.shape(
+                first.expr
+            )
         return first.equality and self._has_rate(later[0]) and not self._has_rate(first.expr)
 
     def _has_rate(self, expression: Any) -> bool:
@@ -145,16 +150,22 @@ class Dynamics:
                     "the end may be singled out."
                 )
             final = pieces[-1][1]
-            plain = len(pieces) == 1 and not _skipped(final) and not uses_clock(final)
-            if data is not None and (_skipped(final) or line.last in points):
-                alike = not _skipped(final) and line.shape(_row(final).expr) == line.shape(
+            plain = len(pieces) == 1 and not is_skipped(final) and not uses_clock(final)
+            if data is not None and (is_skipped(final) or line.last in points):
+                alike = not is_skipped(final) and line.shape(as_row(final).expr) == line.shape(
                     data.expr
                 )
-                if data.active and not alike and (_skipped(final) or not self._has_rate(data.expr)):
+                if (
+                    data.active
+                    and not alike
+                    and (is_skipped(final) or not self._has_rate(data.expr))
+                ):
                     self._point(data)
             elif data is not None and plain:
                 pieces = [(line.last, data.expr)]  # which the user may have edited since
-        sides = [{} if _skipped(result) else _sides(_row(result), name) for _, result in pieces]
+        sides = [
+            {} if is_skipped(result) else sides_of(as_row(result), name) for _, result in pieces
+        ]
         for label, sign in {key: None for found in sides for key in found}:
             if not sign and not all((label, 0) in found for found in sides):
                 raise ModelError(f"The equation '{name}' holds for only a part of the time span.")
@@ -184,10 +195,21 @@ class Dynamics:
                 f"'{data.parent_component().name}' is a ConstraintList that was filled over time, "
                 "so it cannot reach other points. Make it a Constraint indexed by time."
             )
-        initial = start and data.equality
-        for (label, sign), body in _sides(data, data.name).items():
+        initial = start and data.equality and not self._only_inputs(data.expr)
+        for (label, sign), body in sides_of(data, data.name).items():
             row = Row(label, t.write(body, initial=initial), sign)
             (self.conditions if initial else self.end).append(row)
+
+    def _only_inputs(self, expression: Any) -> bool:
+        """Whether an expression has no Var but declared profiles and what is fixed."""
+        t = self.template
+
+        def is_set(var: Any) -> bool:
+            if t.line.locate(var)[1] is None:
+                return t.is_given(var)
+            return not t.is_rate(var.parent_component()) and t.is_profile(var)
+
+        return all(map(is_set, identify_variables(expression)))
 
     def _read_fixed(self, model: Any) -> list[Row]:
         """Turn Vars that are given at one end into rows. Return the start's for algebraic ones."""
@@ -221,10 +243,13 @@ class Dynamics:
             self.equations.append(Row(name, t.rate[name] - integrand))
             self.conditions.append(Row(name, t.unknown[name]))
         for name, other in t.starts.items():
-            self.conditions.append(Row(name, t.unknown[name] - t.unknown[other]))
+            source = t.constant[other] if other in t.constant else t.unknown[other]
+            self.conditions.append(Row(name, t.unknown[name] - source))
         scalars = {n for n, v in t.sources.items() if t.line.locate(v)[1] is None} | set(t.starts)
         apart = [row for row in self.end if not row.sign and names_in(row.expression) <= scalars]
-        apart = [row for row in apart if names_in(row.expression)]
+        # The first value of an input is chosen, so an equation for it is a limit on the choice.
+        chosen = {name for name, other in t.starts.items() if other in t.constant}
+        apart = [row for row in apart if names_in(row.expression) - chosen]
         settled = determined(apart)
         early = self.equations + self.conditions + self.path
         self.still = sorted({n for r in early for n in names_in(r.expression)} & scalars - settled)
@@ -293,17 +318,19 @@ def require_undiscretised(model: Any, time: Any) -> None:
     refuse_unknown_components(model)
 
 
-def _skipped(result: Any) -> bool:
+def is_skipped(result: Any) -> bool:
+    """Whether a constraint's rule gave no row."""
     return result is Constraint.Skip or result is Constraint.Feasible or result is True
 
 
-def _row(result: Any) -> Any:
+def as_row(result: Any) -> Any:
+    """Return what a constraint's rule gave as a constraint."""
     row = Constraint(expr=result)
     row.construct()
     return row
 
 
-def _sides(row: Any, name: str) -> dict[tuple[str, int], Any]:
+def sides_of(row: Any, name: str) -> dict[tuple[str, int], Any]:
     """Return the expression of each side of a constraint, by its name and its sign."""
     lower, body, upper = row.to_bounded_expression()
     if row.equality:

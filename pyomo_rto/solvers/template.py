@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -48,7 +50,8 @@ class Template:
     integrands : dict
         The derivative of each unknown that stands for an Integral.
     starts : dict
-        For each unknown that remembers another's initial value, the name of that other.
+        For each unknown that remembers another's initial value, the name of that other. The
+        other may be a declared profile, as in ``feed[0] <= 1``.
     derivatives : dict
         The model's derivative at the last point, by the name of the Var that it differentiates.
     flat : set
@@ -78,6 +81,7 @@ class Template:
         }
         self._given = {self.key(data): data for data in given}
         self.flat: set[str] = set()
+        self._warned: set[str] = set()
         self.derivatives = {
             self.line.locate(rate.get_state_var()[index])[0]: data
             for rate in model.component_objects((DerivativeVar, Var))
@@ -104,9 +108,12 @@ class Template:
         """Whether the rule that gave a member its value gives others between the points."""
         line = self.line
         rule = private.rule_of(component)
-        if rule is None or rule.constant() or rule.contains_indices():
-            return False
         if line.place(component) is None:
+            return False
+        defaulted = isinstance(component, Param) and default_of(component) is not Param.NoValue
+        if defaulted and not component.mutable:
+            return self._default_differs(component, index, number)
+        if rule is None or rule.constant() or rule.contains_indices():
             return False
 
         def differs(when: float) -> bool:
@@ -119,6 +126,21 @@ class Template:
         step = (line.last - line.first) / _PROBES
         between = (line.first + (i + 0.5) * step for i in range(_PROBES))
         return not any(map(differs, line.time)) and any(map(differs, between))
+
+    def _default_differs(self, component: Any, index: Any, number: Any) -> bool:
+        """Whether a Param's default, which Pyomo takes between the points, is another number."""
+        line, step = self.line, (self.line.last - self.line.first) / _PROBES
+        for when in (line.first + (i + 0.5) * step for i in range(_PROBES)):
+            with suppress(Exception):  # a user's rule may raise anything
+                if value(self._default(component, index, when)) != number:
+                    return True
+        return False
+
+    def _default(self, component: Any, index: Any, when: Any) -> Any:
+        default = default_of(component)
+        if not callable(default) or hasattr(default, "is_expression_type"):
+            return default
+        return default(component.parent_block(), *as_tuple(self.line.index(component, index, when)))
 
     def is_rate(self, component: Any) -> bool:
         """Whether a component is a derivative with respect to the time."""
@@ -148,6 +170,12 @@ class Template:
         moves = id(data) in self._differentiated and len(family) == 2
         return not moves and all(twin.fixed for twin in family)
 
+    def is_held_at_start(self, data: Any) -> bool:
+        """Whether a declared profile is fixed at the start alone, at its value before the run."""
+        ends = [self.line.twin(data, when) for when in (self.line.first, self.line.last)]
+        fixed = [end is not None and end.is_variable_type() and end.fixed for end in ends]
+        return fixed == [True, False]
+
     def write(self, expression: Any, *, initial: bool = False) -> Any:
         """Rewrite an expression of the last point or, with ``initial``, of the first."""
         return _Rewriter(partial(self._symbol, initial=initial)).walk_expression(expression)
@@ -168,6 +196,8 @@ class Template:
             if (id(data), initial) not in self._named:
                 self._named[id(data), initial] = self._body(data, name, when, initial)
             return self._named[id(data), initial]
+        if when == line.first and not initial and name in self._given:
+            return self._first_value(data, name)
         if not data.is_variable_type():
             return value(data) if data.is_constant() else self._parameter(data, name, when)
         if when is None:
@@ -196,6 +226,16 @@ class Template:
             return 0.0
         self.declare(line.locate(state)[0], state)
         return self.rate[line.locate(state)[0]]
+
+    def _first_value(self, data: Any, name: str) -> Any:
+        """Return the symbol of a declared profile at the start, where a later row uses that."""
+        if self.is_held_at_start(data):
+            return self._constant(self.key(data), data)
+        self.given(self._given[name])
+        self.starts[self.key(data)] = name
+        self.sources[self.key(data)] = data
+        self.unknown[self.key(data)].set_value(value(data, exception=False))
+        return self.unknown[self.key(data)]
 
     def declare(self, name: str, data: Any, *, constant: bool = False) -> Any:
         """Return the symbol of a free Var, which starts from its value at the first point."""
@@ -238,18 +278,30 @@ class Template:
         if when is None:
             return self._constant(name, data)
         component = data.parent_component()
-        rule = component.default()
-        ruled = callable(rule) and rule is not Param.NoValue
-        if name in self._given or not ruled or self.line.place(component) is None:
+        default = default_of(component)
+        timed = self.line.place(component) is not None
+        if name in self._given or not timed or default is Param.NoValue or type(default) is dict:
             return self._profile(data, name)
+        if when == self.line.first:
+            return self._constant(self.key(data), data)
 
-        def call(clock: Any) -> Any:
-            index = self.line.index(component, data.index(), clock)
-            return rule(component.parent_block(), *as_tuple(index))
-
-        if any(twin.value != value(call(t)) for t, twin in self.line.family(data).items()):
-            return self._profile(data, name)  # values that were set replace the default
-        return self.joined(self.trace(call, name).pieces)
+        call = partial(self._default, component, data.index())
+        family = self.line.family(data)
+        if all(twin.value == value(call(when)) for when, twin in family.items()):
+            return self.joined(self.trace(call, name).pieces)
+        # Between the model's points, Pyomo gives a Param its default, whatever it has at them. But
+        # one who assigns values over a rule in the time means to switch that rule off.
+        assigned = callable(default) and private.rule_of(component) is None
+        if name not in self._warned:
+            self._warned.add(name)
+            taken = "the values that were assigned" if assigned else "its default"
+            warnings.warn(
+                f"'{name}' has {taken} between the model's time points. Its values at those points "
+                "differ from its default, which Pyomo's own discretisation takes between them. To "
+                "change it throughout, call its set_default.",
+                stacklevel=2,
+            )
+        return self._profile(data, name) if assigned else self.joined(self.trace(call, name).pieces)
 
     def _body(self, data: Any, name: str, when: float | None, initial: bool) -> Any:
         component = data.parent_component()
@@ -339,10 +391,16 @@ class Template:
         return result
 
 
+def default_of(param: Any) -> Any:
+    """Return a Param's default, or ``Param.NoValue`` if it has none or ``initialize=`` masks it."""
+    rule = private.rule_of(param)
+    return param.default() if rule is None or rule.contains_indices() else Param.NoValue
+
+
 def _varies_between(name: str) -> ModelError:
     return ModelError(
-        f"'{name}' has one value at the model's time points, but its initialize= rule gives others "
-        "between them. Write it as an Expression with that rule."
+        f"'{name}' has one value at the model's time points, but its initialize= rule or its "
+        "default gives others between them. Write it as an Expression with a rule in the time."
     )
 
 

@@ -25,6 +25,9 @@ _FUNCTIONS = {
     for name in ("exp", "log", "sqrt", "ceil", "floor", "sin", "cos", "tan", "asin", "acos")
     + ("atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 } | {"abs": ca.OP_FABS}
+_LINEAR = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+_LINEAR_NODES = 50  # a longer expression is taken for nonlinear, which is safe
+_TINY = 1e-100  # its reciprocal can still be squared without overflow
 
 
 def _fold(operation: int) -> Callable[[Any, list[Any]], Any]:
@@ -36,13 +39,55 @@ def _function(node: Any, args: list[Any]) -> Any:
     name = node.getname()
     if name == "log10":
         return ca.log10(args[0])
+    if name == "sqrt" and _has_factors(args[0]):
+        return _power_through_zero(args[0], ca.SX(0.5))
     if name not in _FUNCTIONS:
         raise ModelError(f"the function '{name}', which has no compiled form. Use another solver")
     return _unary(_FUNCTIONS[name], args[0])
 
 
 def _power(node: Any, args: list[Any]) -> Any:
-    return args[0] ** args[1] if args[1].is_constant() else _binary(ca.OP_POW, *args)
+    base, exponent = args
+    if not exponent.is_constant():
+        return (
+            _binary(ca.OP_POW, *args)
+            if base.is_constant() and float(base)
+            else _power_through_zero(*args)
+        )
+    # Only these exponents have a first or a second derivative that is infinite at zero.
+    if 0 < float(exponent) < 2 and float(exponent) != 1 and _has_factors(base):
+        return _power_through_zero(base, exponent)
+    return base**exponent
+
+
+def _has_factors(base: Any) -> bool:
+    """Whether an expression is nonlinear, so that a zero factor can hide its other symbols."""
+    stack = [base]
+    for _ in range(_LINEAR_NODES):
+        if not stack:
+            return False
+        if (node := stack.pop()).is_leaf():
+            continue
+        parts = [node.dep(i) for i in range(node.n_dep())]
+        scaled = node.is_op(ca.OP_MUL) or node.is_op(ca.OP_DIV)
+        if node.op() not in _LINEAR and not (scaled and any(x.is_constant() for x in parts)):
+            return True
+        stack += parts
+    return True
+
+
+def _power_through_zero(base: Any, exponent: Any) -> Any:
+    """Return a power whose slopes are defined where its base is exactly zero, as for an idle flow.
+
+    ``(flow * x)**n`` is then zero for every ``x`` and every ``n > 0``, but the chain rule gives
+    zero times infinity for those slopes. So at zero the power is replaced by its secant over a
+    tiny step. That has the same value, and a slope of zero in ``x`` and ``n``. Its slope in the
+    flow is huge where the true one is infinite, so that no solver takes zero for an optimum.
+    """
+    idle = ca.logic_and(ca.eq(base, 0), exponent > 0)
+    secant = base * _TINY ** (ca.fmax(exponent, 0) - 1) + ca.eq(exponent, 2) * base**2
+    # Adding the condition keeps the branch that is not taken away from zero.
+    return ca.if_else(idle, secant, (base + idle) ** exponent)
 
 
 def _ordered(left: Any, right: Any, strict: bool) -> Any:
