@@ -39,14 +39,22 @@ def _function(node: Any, args: list[Any]) -> Any:
     name = node.getname()
     if name == "log10":
         return ca.log10(args[0])
-    if name == "sqrt" and _has_factors(args[0]):
-        return _power_through_zero(args[0], ca.SX(0.5))
     if name not in _FUNCTIONS:
         raise ModelError(f"the function '{name}', which has no compiled form. Use another solver")
     return _unary(_FUNCTIONS[name], args[0])
 
 
 def _power(node: Any, args: list[Any]) -> Any:
+    return args[0] ** args[1] if args[1].is_constant() else _binary(ca.OP_POW, *args)
+
+
+def _guarded_function(node: Any, args: list[Any]) -> Any:
+    if node.getname() == "sqrt" and _has_factors(args[0]):
+        return _power_through_zero(args[0], ca.SX(0.5))
+    return _function(node, args)
+
+
+def _guarded_power(node: Any, args: list[Any]) -> Any:
     base, exponent = args
     if not exponent.is_constant():
         return (
@@ -115,6 +123,7 @@ _RULES: dict[type, Callable[[Any, list[Any]], Any]] = {
     relational_expr.EqualityExpression: lambda node, args: _binary(ca.OP_EQ, *args),
     relational_expr.NotEqualExpression: lambda node, args: _binary(ca.OP_NE, *args),
 }
+_GUARDED = {_power: _guarded_power, _function: _guarded_function}
 
 _REMEDIES = {
     "DerivativeVar": "Discretise the model first, for example with 'dae.collocation'",
@@ -149,6 +158,12 @@ class Translator:
     Each node is translated once, so a shared subexpression stays shared. The walk keeps its own
     stack, so the depth of an expression is not limited by Python's.
 
+    Parameters
+    ----------
+    literal
+        Keep every power as it is written, for a caller that reasons about the graph. Otherwise
+        those that could have an undefined slope at zero are guarded.
+
     Attributes
     ----------
     leaves, symbols : list
@@ -157,7 +172,8 @@ class Translator:
         The place of each leaf in those lists, by ``id``.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, literal: bool = False) -> None:
+        self._guards = {} if literal else _GUARDED
         self.leaves: list[Any] = []
         self.symbols: list[Any] = []
         self.position: dict[int, int] = {}
@@ -202,7 +218,7 @@ class Translator:
                     return top[0]
                 stack.pop()
                 rule = _RULES.get(node.__class__) or _find_rule(node)
-                done[id(node)] = result = rule(node, args)
+                done[id(node)] = result = self._guards.get(rule, rule)(node, args)
                 stack[-1][2].append(result)
 
     def _children(self, node: Any) -> Iterable[Any]:

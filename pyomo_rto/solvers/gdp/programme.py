@@ -79,7 +79,7 @@ class Programme:
         self.statements.append(Statement(goal, 0, None, 0.0 if goal is None else goal.expr, None))
         self.row_term = np.array([statement.term for statement in self.statements])
 
-        self.translator = translator = Translator()
+        self.translator = translator = Translator(literal=True)
         bodies = [translator(s.body, s.component) for s in self.statements]
         bodies[-1] = self.sense * bodies[-1]
         # A binary of the logic stays a column when it is fixed, so that a lock compiles nothing.
