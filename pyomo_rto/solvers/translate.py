@@ -123,7 +123,7 @@ _RULES: dict[type, Callable[[Any, list[Any]], Any]] = {
     relational_expr.EqualityExpression: lambda node, args: _binary(ca.OP_EQ, *args),
     relational_expr.NotEqualExpression: lambda node, args: _binary(ca.OP_NE, *args),
 }
-_GUARDED = {_power: _guarded_power, _function: _guarded_function}
+_GUARDED: dict[Any, Any] = {_power: _guarded_power, _function: _guarded_function}
 
 _REMEDIES = {
     "DerivativeVar": "Discretise the model first, for example with 'dae.collocation'",
