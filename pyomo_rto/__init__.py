@@ -52,7 +52,7 @@ from pyomo_rto.loop.studies import Scenario, Study, StudyResult
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.moves.penalty import MovePenalty
 from pyomo_rto.plants import DynamicPlant, OpcUaPlant, ReplayPlant, SimulatedPlant
-from pyomo_rto.process import Disturbance, Input, Measurement, Parameter, Process, Solution
+from pyomo_rto.process import Disturbance, Input, Limit, Measurement, Parameter, Process, Solution
 from pyomo_rto.process.dynamic import DynamicProcess
 from pyomo_rto.report import Report
 
@@ -77,6 +77,7 @@ __all__ = [
     "HotellingTest",
     "Input",
     "InputFilter",
+    "Limit",
     "Loop",
     "Measurement",
     "ModelError",

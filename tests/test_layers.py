@@ -7,7 +7,7 @@ import networkx as nx
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "stages", "plotting"},
+    {"errors", "stages", "plotting", "request", "durations"},
     {"solvers"},
     {"process"},
     {"estimation", "disjunctive", "data"},
@@ -28,9 +28,9 @@ def sources():
                 yield part, path
 
 
-def imported(node):
-    """The dotted names that are imported at run time, which leaves out those for type checking."""
-    if isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test):
+def imported(node, for_types=False):
+    """The dotted names that are imported at run time, or for type checking too."""
+    if not for_types and isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test):
         return
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
@@ -38,7 +38,7 @@ def imported(node):
         assert not node.level, "relative imports would escape this test"
         yield from (f"{node.module}.{alias.name}" for alias in node.names)
     for child in ast.iter_child_nodes(node):
-        yield from imported(child)
+        yield from imported(child, for_types)
 
 
 def test_imports_run_downwards_and_without_cycles():
@@ -54,6 +54,21 @@ def test_imports_run_downwards_and_without_cycles():
             graph.add_edge(part, other)
     assert upwards == []
     assert list(nx.simple_cycles(graph)) == []
+
+
+def test_no_files_import_each_other_in_a_circle_even_for_types():
+    files = {}
+    for _, path in sources():
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        parts = ("pyomo_rto",) * (parts[0] != "pyomo_rto") + parts
+        files[".".join(parts).removesuffix(".__init__")] = path
+    graph = nx.DiGraph()
+    for module, path in files.items():
+        for name in imported(ast.parse(path.read_text(encoding="utf-8")), for_types=True):
+            source = name if name in files else name.rpartition(".")[0]
+            if source in files and source != module:
+                graph.add_edge(module, source)
+    assert [sorted(c) for c in nx.strongly_connected_components(graph) if len(c) > 1] == []
 
 
 def test_only_the_solvers_import_casadi():

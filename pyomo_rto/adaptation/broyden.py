@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.errors import ModelError, fraction, suggestion
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
 
 _SHORTEST = 1e-6  # of the inputs' ranges: a shorter step says nothing about a slope
 
@@ -48,7 +48,7 @@ class BroydenGradients:
         self.filter = fraction("filter", filter)
         self._memory: dict[str, dict[str, Any]] = {}
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Check the bounds against the process."""
         process, inputs = optimizer.process, list(optimizer.process.inputs)
         self._ranges = np.array([process.scale(name) for name in inputs])

@@ -12,10 +12,9 @@ from pyomo.core import Constraint, Param, Var
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.continuity import chains_of
 from pyomo_rto.errors import listed
-from pyomo_rto.process import Process
+from pyomo_rto.process import Optimizer, Process
 from pyomo_rto.process.expressions import nodes
 from pyomo_rto.process.modes import selected
-from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.solvers.private import put
 
@@ -46,25 +45,26 @@ class Corrections:
         The piecewise outputs whose corrections should join up.
     """
 
-    def __init__(self, optimizer: Optimization) -> None:
+    def __init__(self, optimizer: Optimizer) -> None:
+        problem = optimizer.problem
         process = self._process = optimizer.process
         self.inputs, self.outputs = list(process.inputs), correctable(process)
         tags = {name: process.tags[name] for name in self.outputs}
-        equations = {y: [*map(optimizer.find, t.equations)] for y, t in tags.items() if t.equations}
+        equations = {y: [*map(problem.find, t.equations)] for y, t in tags.items() if t.equations}
         # A flow that is shut is at zero, whatever its sensor's bias.
-        shut = [optimizer.block.limit[name] for name in optimizer.floors]
-        optimizer.block.modifiers = block = Modifiers(
+        shut = [optimizer.economics.limit[name] for name in optimizer.floors]
+        optimizer.economics.modifiers = block = Modifiers(
             inputs={name: optimizer.components[name] for name in self.inputs},
-            outputs={name: optimizer.block.measured[name] for name in self.outputs},
+            outputs={name: optimizer.economics.measured[name] for name in self.outputs},
             equations=equations,
             physical=[
-                *map(optimizer.find, process.physical),
-                *(s.source for s in optimizer.sides),
+                *map(problem.find, process.physical),
+                *(s.source for s in problem.sides),
                 *shut,
             ],
         )
         self.block = block
-        optimizer.outputs |= {y: tag.from_model(block.corrected[y]) for y, tag in tags.items()}
+        problem.outputs |= {y: tag.from_model(block.corrected[y]) for y, tag in tags.items()}
         reached = set(map(id, block.reached + shut))
         rows = [*block.reached, *block.copies]
         present = {id(node) for row in rows for node in nodes(row.expr)}
@@ -72,7 +72,7 @@ class Corrections:
         inputs = {id(optimizer.components[name]) for name in self.inputs}
         self.unreached = [
             name
-            for name, row in optimizer.block.limit.items()
+            for name, row in optimizer.economics.limit.items()
             if id(row) not in reached
             and any(
                 node.is_variable_type() and not node.fixed and id(node) not in inputs

@@ -43,7 +43,7 @@ def nudged(cycle: Cycle, start: Mapping[str, float], name: str, size: float) -> 
     low, high = cycle.bounds[name]
     step = size * cycle.process.scale(name) * (-1 if start[name] > (low + high) / 2 else 1)
     tried, optimizer = [], cycle.optimizer
-    if cycle.optimum is not None and cycle.optimum.violations:
+    if cycle.optimum is not None and cycle.optimum.unmet:
         # The model sees no way within the limits, and only a step beyond them can show it one.
         point = {**start, name: min(max(start[name] + step, low), high)}
         with suppress(SolveError):
@@ -52,7 +52,7 @@ def nudged(cycle: Cycle, start: Mapping[str, float], name: str, size: float) -> 
     for signed in (step, -step):
         point = {**start, name: min(max(start[name] + signed, low), high)}
         try:
-            kept = optimizer.nearest(point, cycle.bounds)
+            kept = optimizer.solve(cycle.request.nearest(point, cycle.bounds))
         except SolveError:
             kept = None
         tried.append(point if kept is None else dict(kept.inputs))

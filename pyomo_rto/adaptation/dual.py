@@ -12,8 +12,8 @@ from pyomo_rto.adaptation.differences import evidence, movable, nudged, secant, 
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.disjunctive.steering import DualExcitation  # type: ignore[attr-defined]
 from pyomo_rto.errors import ModelError
+from pyomo_rto.process import Optimizer
 from pyomo_rto.process.expressions import assign
-from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.solvers.private import put
 from pyomo_rto.stages import Cycle
 
@@ -57,7 +57,7 @@ class DualGradients:
         self._slopes: list[list[float]] | None = None
         self._count = 0
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Put the two regions on the loop's problem."""
         process = optimizer.process
         for name, tag in process.inputs.items():

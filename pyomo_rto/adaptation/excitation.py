@@ -12,7 +12,6 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_rto.adaptation.gradients import LocalFit
 from pyomo_rto.errors import SolveError
-from pyomo_rto.process.expressions import assign
 from pyomo_rto.stages import Cycle
 
 _PROBE = 0.05  # of an input's range, in a direction that no nearby point has explored
@@ -42,8 +41,10 @@ class SteeringData(BlockData):
 
 def allow(cycle: Cycle, probe: Mapping[str, float]) -> None:
     """Let a probe exceed the limits by as much as the model expects, or raise ``SolveError``."""
-    expected = cycle.optimizer.predict(probe).violations
-    cycle.allowance = {name: 1.001 * excess for name, excess in expected.items()}
+    request, limits = cycle.request, cycle.optimizer.limit_scales
+    expected = cycle.optimizer.solve(request.at(probe)).unmet
+    allowed = {name: -1.001 * excess for name, excess in expected.items() if name in limits}
+    cycle.request = request.replace(margins={**request.margins, **allowed})
 
 
 class Excitation:
@@ -97,7 +98,7 @@ class Excitation:
                 point = tried[int(np.argmax(gains))]
                 break
         else:
-            if unexplored and self.cycle.optimum is not None and self.cycle.optimum.violations:
+            if unexplored and self.cycle.optimum is not None and self.cycle.optimum.unmet:
                 point = self._beyond_limits(point, unexplored[0])
         return setpoints if abs(point - planned).max() < _NEGLIGIBLE else self._plain(point)
 
@@ -135,13 +136,11 @@ class Excitation:
         variances, directions = self._directions(doubt)
         which = -1 - (turn // 2) % variances.size
         tilt = (-1) ** turn * np.sqrt(abs(variances[which])) * directions[which]
-        assign(self.steering.tilt, tilt)
+        tilted = cycle.request.setting(zip(self.steering.tilt.values(), tilt, strict=True))
         try:
-            other = optimizer.optimum(cycle.search_bounds(), elastic=True)
+            other = optimizer.solve(tilted)
         except SolveError:
             return np.zeros(self.now.size)
-        finally:
-            assign(self.steering.tilt, np.zeros(self.now.size))
         shift = self._scaled(other.inputs) - self._scaled(cycle.optimum.inputs)
         if other.mode != cycle.optimum.mode or abs(tilt @ shift) / 2 < negligible:
             return np.zeros(self.now.size)
@@ -160,20 +159,14 @@ class Excitation:
         point = np.clip(point, self.low, self.high)
         if not self.on_limits.size and not optimizer.modes:
             return point
-        usual = optimizer.back_off
-        margins = np.zeros(len(self.on_limits))
-        safe = point
-        try:
-            for _ in range(2 if self.on_limits.size else 1):
-                if self.fit.error is not None:
-                    mean, std = self.fit.error(safe - self.now)
-                    needed = self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2)
-                    margins = np.maximum(needed, margins / 2)
-                extra = dict(zip(optimizer.excess, margins.tolist(), strict=True))
-                optimizer.back_off = {k: usual.get(k, 0.0) + x for k, x in extra.items()}
-                with suppress(SolveError):
-                    found = optimizer.nearest(self._plain(point), self.cycle.search_bounds())
-                    safe = safe if found is None else self._scaled(found.inputs)
-        finally:
-            optimizer.back_off = usual
+        margins, safe = np.zeros(len(self.on_limits)), point
+        request = self.cycle.request.nearest(self._plain(point))
+        for _ in range(2 if self.on_limits.size else 1):
+            if self.fit.error is not None:
+                mean, std = self.fit.error(safe - self.now)
+                needed = self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2)
+                margins = np.maximum(needed, margins / 2)
+            extra = dict(zip(optimizer.limit_scales, margins.tolist(), strict=True))
+            with suppress(SolveError):
+                safe = self._scaled(optimizer.solve(request.tightened(extra)).inputs)
         return safe

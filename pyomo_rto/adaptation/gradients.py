@@ -83,6 +83,8 @@ class LocalFit:
         of the objective.
     stale
         Marks the outputs whose sensors have failed. No probe is spent on their doubt.
+    region
+        A trust region by input, in the tags' units, for one that ``radius`` cannot describe.
     """
 
     bias: np.ndarray
@@ -95,13 +97,16 @@ class LocalFit:
     turn: int | None = None
     enough: float = 0.0
     stale: np.ndarray | None = None
+    region: Mapping[str, tuple[float, float]] | None = None
 
 
 @runtime_checkable
 class GradientEstimator(Protocol):
     """Estimates the residuals' slopes.
 
-    It may also have a stage's ``setup``, ``excite``, ``get_state`` and ``set_state``.
+    It may also have a stage's ``setup``, ``excite``, ``get_state`` and ``set_state``, and the
+    hooks of ``stages.Learning``. Each term of a disjunction gets a copy of it, unless it has
+    ``excite`` or ``fit_terms``, or its ``setup`` adds to the loop's problem.
     """
 
     def fit(self, observation: Observation) -> LocalFit:

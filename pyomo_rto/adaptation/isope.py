@@ -12,7 +12,7 @@ from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observat
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
 from pyomo_rto.adaptation.two_step import TwoStep
 from pyomo_rto.errors import ModelError, fraction
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle
 
 __all__ = ["ISOPE"]
@@ -53,7 +53,7 @@ class ISOPE(ModifierAdaptation):
         """The estimates in use."""
         return self._two_step.parameters
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Build the fit, and put the modifiers on the loop's problem."""
         process = optimizer.process
         if not process.parameters:
@@ -90,6 +90,11 @@ class ISOPE(ModifierAdaptation):
         """Take up a state that ``get_state`` returned."""
         super().set_state(state)
         self._two_step.set_state(state["fit"])
+
+    def carry_over(self, state: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+        """Keep the estimates, and what still fits of the modifiers."""
+        kept = super().carry_over(state, changes) or self.get_state()
+        return {**kept, "fit": self._two_step.carry_over(state["fit"], changes)}
 
     def __repr__(self) -> str:
         return f"ISOPE(gradients={self.gradients!r}, gain={self.gain})"

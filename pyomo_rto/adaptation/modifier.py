@@ -15,9 +15,9 @@ from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observat
 from pyomo_rto.adaptation.regression import ResidualRegression
 from pyomo_rto.adaptation.terms import TermMemory
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
+from pyomo_rto.process import Optimizer
 from pyomo_rto.process.expressions import assign
-from pyomo_rto.process.optimization import Optimization
-from pyomo_rto.stages import Cycle, Hold, Uncertainty
+from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty, hook
 
 
 class ModifierAdaptation:
@@ -79,9 +79,9 @@ class ModifierAdaptation:
     @property
     def learns_from_transients(self) -> bool:
         """Whether the loop need not wait for steady state."""
-        return bool(getattr(self.gradients, "learns_from_transients", False))
+        return bool(hook(self.gradients, "learns_from_transients", False))
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Put the modifiers on the loop's problem, and raise if they would change nothing."""
         process = optimizer.process
         self._corrections = corrections = Corrections(optimizer)
@@ -100,18 +100,18 @@ class ModifierAdaptation:
         self._terms.setup(corrections, self._residuals.simulation)
         self._used = [corrections.outputs.index(name) for name in corrections.used]
         self._ranges = np.array([process.scale(name) for name in process.inputs])
-        optimizer.block.steering = self._steering = Steering(
-            inputs={u: optimizer.expression(u) / process.scale(u) for u in process.inputs}
-        )
-        optimizer.penalties.append(self._steering.penalty)
-        if hasattr(self.gradients, "setup"):
-            self.gradients.setup(optimizer)
+        scaled = {u: optimizer.expression(u) / process.scale(u) for u in process.inputs}
+        self._steering = optimizer.add_block("steering", Steering(inputs=scaled))
+        optimizer.add_penalty(self._steering.penalty)
+        self._terms.prepare(self.gradients, optimizer)
 
     def adapt(self, cycle: Cycle) -> None:
         """Compare the readings with the model, and update the modifiers."""
         corrections, inputs = self._corrections, list(cycle.process.inputs)
         if not cycle.readings.keys() & set(corrections.used):
-            raise Hold("no measurement that the objective or a limit uses is left")
+            raise Hold(
+                "no measurement that the objective or a limit uses is left", code="no_measurement"
+            )
         bias, slope = self._terms.recall(cycle)
         self._blocked.update(cycle)
         observation, residuals = self._observe(cycle, bias)
@@ -193,15 +193,21 @@ class ModifierAdaptation:
     def _steer(self, cycle: Cycle, fit: LocalFit) -> None:
         """Keep the step where the fit holds, and damp it where the plant bends more."""
         now = cycle.inputs
+        self._region = dict(fit.region or {})
         if fit.radius < np.inf:
             for (name, x), size in zip(now.items(), self._ranges.tolist(), strict=True):
-                cycle.region[name] = (x - fit.radius * size, x + fit.radius * size)
+                self._region[name] = (x - fit.radius * size, x + fit.radius * size)
+        cycle.region |= self._region  # for a wrapper that was written before constrain() was
         damping = np.zeros((self._ranges.size,) * 2)
         if fit.curvature is not None and self._on_cost is not None:
             bends, vectors = np.linalg.eigh(np.tensordot(self._on_cost, fit.curvature, 1))
             damping = vectors * np.maximum(bends, 0.0) @ vectors.T
         assign(self._steering.center, np.array(list(now.values())) / self._ranges)
         assign(self._steering.damping, damping)
+
+    def constrain(self, cycle: Cycle, request: Request) -> Request:
+        """Keep the optimum where the fit holds."""
+        return request.trusting(self._region)
 
     def _uncertainty(self, cycle: Cycle, fit: LocalFit) -> Uncertainty:
         block, tags = self._corrections.block, cycle.process.tags
@@ -224,8 +230,8 @@ class ModifierAdaptation:
     def excite(self, cycle: Cycle, setpoints: dict[str, float]) -> Mapping[str, float]:
         """Add the probe that the estimator needs, if any."""
         fit = self._fit
-        if hasattr(self.gradients, "excite"):
-            return self.gradients.excite(cycle, setpoints)  # type: ignore[no-any-return]
+        if (own := hook(self.gradients, "excite")) is not None:
+            return own(cycle, setpoints)  # type: ignore[no-any-return]
         if all(part is None for part in (fit.covariance, fit.curvature, fit.spread, fit.error)):
             return setpoints
         try:
@@ -244,8 +250,10 @@ class ModifierAdaptation:
         assert optimum is not None
 
         def outcome() -> np.ndarray:
-            state = optimizer.predict(cycle.inputs)
-            return np.array([*(state.limits[k].excess for k in optimizer.excess), state.objective])
+            state = optimizer.solve(cycle.request.at(cycle.inputs))
+            return np.array(
+                [*(state.limits[k].excess for k in optimizer.limit_scales), state.objective]
+            )
 
         base, columns = outcome(), []
         try:
@@ -255,12 +263,12 @@ class ModifierAdaptation:
         finally:
             self._corrections.set(self._bias)
         slopes = np.array(columns).T
-        prices = np.nan_to_num([abs(optimum.limits[name].price) for name in optimizer.excess])
-        return slopes[:-1], optimizer.sense * slopes[-1] + prices @ slopes[:-1]
+        prices = np.nan_to_num([abs(optimum.limits[name].price) for name in optimizer.limit_scales])
+        return slopes[:-1], optimizer.problem.sense * slopes[-1] + prices @ slopes[:-1]
 
     def get_state(self) -> dict[str, Any]:
         """Return the modifiers, and the estimator's memory."""
-        remembers = hasattr(self.gradients, "get_state")
+        remembers = hook(self.gradients, "get_state") is not None
         return {
             "biases": dict(self.biases),
             "slopes": {name: dict(row) for name, row in self.slopes.items()},
@@ -277,8 +285,17 @@ class ModifierAdaptation:
         self._on_cost, self._disturbance_scales = state["on_cost"], state["disturbance_scales"]
         self._terms.set_state(state["terms"])
         self._blocked.set_state(state["blocked"])
-        if hasattr(self.gradients, "set_state"):
+        if hook(self.gradients, "set_state") is not None:
             self.gradients.set_state(state["gradients"])
+
+    def carry_over(self, state: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+        """Keep the modifiers while the inputs stay, and the estimator's points while all do."""
+        if changes["input"] or changes["range"]:
+            return None
+        if changes["disturbance"] or list(state["slopes"]) != self._corrections.used:
+            fresh = self.get_state()
+            return fresh | {"terms": fresh["terms"] | {"learnt": state["terms"]["learnt"]}}
+        return state
 
     def __repr__(self) -> str:
         return f"ModifierAdaptation(gradients={self.gradients!r}, filter={self.filter})"

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.adaptation.modifier import ModifierAdaptation
 from pyomo_rto.errors import ModelError, positive, suggestion
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle
 
 __all__ = ["NestedModifierAdaptation"]
@@ -43,7 +43,7 @@ class NestedModifierAdaptation(ModifierAdaptation):
         self.size, self.gradients = size, _Simplex()
         self._before: dict[str, float] | None = None
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Put the modifiers on the loop's problem."""
         super().setup(optimizer)
         used = self._corrections.used
@@ -81,14 +81,16 @@ class NestedModifierAdaptation(ModifierAdaptation):
         bias = np.zeros(len(corrections.outputs))
         bias[self._used] = residuals
         corrections.set(bias, np.zeros((bias.size, self._ranges.size)), cycle.inputs)
-        optimizer.set(cycle.values)
-        state = optimizer.predict(cycle.inputs)
+        state = optimizer.solve(cycle.request.replace(values=cycle.values).at(cycle.inputs))
         beyond = sum(
-            max(state.limits[name].excess, 0.0) / optimizer.limit_scales[name]
-            for name in optimizer.excess
+            max(state.limits[name].excess, 0.0) / scale
+            for name, scale in optimizer.limit_scales.items()
         )
         assert state.objective is not None
-        return optimizer.sense * state.objective + _PENALTY * optimizer.objective_scale * beyond
+        return (
+            optimizer.problem.sense * state.objective
+            + _PENALTY * optimizer.objective_scale * beyond
+        )
 
     def get_state(self) -> dict[str, Any]:
         """Return the modifiers and the search."""

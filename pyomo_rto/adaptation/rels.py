@@ -76,7 +76,7 @@ class RELS:
         """Update the recursion with the cycle's last sample."""
         cycle, n = observation.cycle, observation.inputs.size
         if cycle.time is not None and str(cycle.time) == self._time:
-            raise Hold("the plant returned no new samples")
+            raise Hold("the plant returned no new samples", code="old_samples")
         self._time, residuals = str(cycle.time), observation.residuals
         if cycle.samples is not None:
             last = cycle.samples.iloc[-1].dropna()
@@ -104,12 +104,13 @@ class RELS:
         slopes += self.coefficients[:, n : 2 * n] if self.residual else -observation.model_slopes
         if self._count <= len(movable(cycle)):
             slopes[:], self._center = np.nan, {}
+        region = {}
         if self.radius < np.inf:  # about the last undithered point, if the plant is near it
             for (name, x), scale in zip(cycle.inputs.items(), scales.tolist(), strict=True):
                 center = self._center.get(name, x)
                 center = center if abs(center - x) * scale <= 1.01 * self.dither else x
-                cycle.region[name] = (center - self.radius / scale, center + self.radius / scale)
-        return LocalFit(residuals, slopes)
+                region[name] = (center - self.radius / scale, center + self.radius / scale)
+        return LocalFit(residuals, slopes, region=region)
 
     def _update(
         self,

@@ -83,7 +83,7 @@ class Intake:
         rows = np.column_stack(table)
         rows = rows[~np.isnan(rows[:, : 1 + len(given)]).any(axis=1)]
         if not rows.size:
-            raise Hold("no new sample has all of the inputs and disturbances")
+            raise Hold("no new sample has all of the inputs and disturbances", code="bad_reading")
         if self.time is None:
             self._since = rows[0, 0] - 1e-6
         self._rows = self._rows + [[x if x == x else None for x in row] for row in rows.tolist()]
@@ -106,7 +106,7 @@ class Intake:
             repeated = (plain[-1] - self._origin) / unit == self.time
             if behind is None or plain[0] <= behind or repeated:
                 self._behind = None if repeated else float(plain[-1])
-                raise Hold("the plant returned no new samples")
+                raise Hold("the plant returned no new samples", code="old_samples")
             self._origin = float(plain[0] - (self.time + 1) * unit)  # its clock was set back
         return np.asarray((plain - self._origin) / unit)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +13,11 @@ from pyomo_rto.adaptation.continuity import Chain, join_up
 from pyomo_rto.adaptation.corrections import Corrections
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.errors import ModelError
-from pyomo_rto.process import Process
+from pyomo_rto.process import Optimizer
 from pyomo_rto.process.simulation import Simulation
+from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.solvers import Evaluator
-from pyomo_rto.stages import Cycle
+from pyomo_rto.stages import Cycle, hook
 
 _CONTINUITY = ("biases", "shared", None)
 
@@ -49,6 +50,25 @@ class TermMemory:
         self._arguments = {y: _arguments(process, y) for y in corrections.outputs}
         self._ranges = np.array([process.scale(name) for name in process.inputs])
         self._places: dict[str, Any] = {}
+
+    def prepare(self, prototype: Any, optimizer: Optimizer) -> None:
+        """Set the estimator up, and find out whether each term can have a copy of it.
+
+        It cannot if it probes, or has put something of its own on the loop's problem.
+        """
+        size = _size(optimizer)
+        if (setup := hook(prototype, "setup")) is not None:
+            setup(optimizer)
+        self._single = _size(optimizer) != size or hook(prototype, "excite") is not None
+        self._optimizer = optimizer
+
+    def _copy_of(self, prototype: Any) -> Any:
+        """Return a copy of the estimator that shares the loop's problem and the process."""
+        optimizer = self._optimizer
+        shared = [optimizer, optimizer.problem, optimizer.process, *optimizer.process.tags.values()]
+        for model in (optimizer.model, optimizer.process.model):
+            shared += [model, *model.component_objects(), *model.component_data_objects()]
+        return copy.deepcopy(prototype, {id(thing): thing for thing in shared})
 
     def names(self, mode: Mapping[str, str]) -> list[str]:
         """Return, for each output, the name of the correction that learns in a mode."""
@@ -121,11 +141,11 @@ class TermMemory:
         )
         keys = [names[y] for y in observation.outputs]
         arguments = [self._arguments[y] for y in observation.outputs]
-        if hasattr(prototype, "fit_terms"):
+        if hook(prototype, "fit_terms") is not None:
             return prototype.fit_terms(observation, keys, arguments)  # type: ignore[no-any-return]
         plain = not observation.cycle.process.modes and all(a is None for a in arguments)
-        if plain or hasattr(prototype, "setup") or hasattr(prototype, "excite"):
-            return _confined(prototype.fit(observation), arguments)
+        if plain or self._single:
+            return confined(prototype.fit(observation), arguments)
         groups: dict[str, list[int]] = {}
         for i, (y, key) in enumerate(zip(observation.outputs, keys, strict=True)):
             alone = arguments[i] is not None or key != y
@@ -133,7 +153,7 @@ class TermMemory:
         parts = []
         for name, rows in groups.items():
             if name not in self._estimators:
-                self._estimators[name] = estimator = copy.deepcopy(prototype)
+                self._estimators[name] = estimator = self._copy_of(prototype)
                 if name in self._saved:
                     estimator.set_state(self._saved[name])
             given = arguments[rows[0]]
@@ -156,7 +176,7 @@ class TermMemory:
         )
         estimator = self._estimators[name]
         fit = estimator.fit(part)
-        if hasattr(estimator, "get_state"):
+        if hook(estimator, "get_state") is not None:
             self._saved = self._saved | {name: estimator.get_state()}
         return fit  # type: ignore[no-any-return]
 
@@ -170,7 +190,11 @@ class TermMemory:
         self._estimators = {}
 
 
-def _arguments(process: Process, output: str) -> np.ndarray | None:
+def _size(optimizer: Optimizer) -> tuple[int, int]:
+    return len(list(optimizer.model.component_objects())), len(optimizer.economics.penalties)
+
+
+def _arguments(process: TaggedModel, output: str) -> np.ndarray | None:
     """Return, a row each, the combinations of the scaled inputs that an output's error follows."""
     given = process.tags[output].depends_on
     if given is None:
@@ -180,7 +204,7 @@ def _arguments(process: Process, output: str) -> np.ndarray | None:
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
-def _confined(fit: LocalFit, arguments: list[np.ndarray | None]) -> LocalFit:
+def confined(fit: LocalFit, arguments: Sequence[np.ndarray | None]) -> LocalFit:
     """Drop the part of each slope that lies outside what its output depends on."""
     if all(basis is None for basis in arguments):
         return fit

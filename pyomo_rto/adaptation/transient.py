@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import numpy as np
 from pyomo_rto.adaptation import samples
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
 from pyomo_rto.adaptation.response import Design, Response, Rows, first_guess
+from pyomo_rto.adaptation.terms import confined
 from pyomo_rto.adaptation.trace import Trace, average, onsets
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import ModelError, SolveError, listed
-from pyomo_rto.process.dynamic import DynamicProcess, Motion, seconds
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
+from pyomo_rto.process.dynamic import DynamicProcess, Motion
 from pyomo_rto.stages import Cycle, Hold
 
 __all__ = ["TransientGradients"]
@@ -54,7 +56,7 @@ class TransientGradients:
     learns_from_transients = True
 
     def __init__(self, *, settling_time: float, dynamics: DynamicProcess | None = None) -> None:
-        self.settling_time = seconds("settling_time", settling_time)
+        self.settling_time = duration("settling_time", settling_time)
         if dynamics is not None and not isinstance(dynamics, DynamicProcess):
             raise ModelError("dynamics= takes a DynamicProcess. Wrap the pyomo.dae model in one.")
         self.dynamics = dynamics
@@ -68,7 +70,7 @@ class TransientGradients:
         self._beat = _USUAL
         self._before: dict[str, float] = {}
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Raise if the dynamic model does not fit the process."""
         process, dynamics = optimizer.process, self.dynamics
         if dynamics is None:
@@ -95,17 +97,28 @@ class TransientGradients:
         if fresh:
             self._digest(observation, intake.take(len(given)))
         elif not _pressing(cycle, before):
-            raise Hold("the plant's response to the last move is still being measured")
+            raise Hold(
+                "the plant's response to the last move is still being measured", code="unsteady"
+            )
         assert self._trace is not None
         responses = self._regress(cycle, fresh)
         if not any(responses):
-            raise Hold("no measurement that the objective or a limit uses has a sample yet")
+            raise Hold(
+                "no measurement that the objective or a limit uses has a sample yet",
+                code="no_measurement",
+            )
         frozen = self._frozen(observation)
         for y, response in zip(observation.outputs, responses, strict=True):
             if response is not None:
                 delays = (response.dead_times * self.settling_time).tolist()
                 self.dead_times[y] = dict(zip(given, delays, strict=True))
         return self._describe(observation, responses, frozen)
+
+    def fit_terms(
+        self, observation: Observation, keys: Sequence[str], arguments: Sequence[Any]
+    ) -> LocalFit:
+        """Fit all terms together, since a transient runs on through a change of mode."""
+        return confined(self.fit(observation), arguments)
 
     def _digest(self, observation: Observation, taken: samples.Samples) -> None:
         """Turn samples into rows of the regressions."""
@@ -249,7 +262,7 @@ class TransientGradients:
             sure = {y for y in frozen if ignored[y] > 0.01}
             others = cycle.readings.keys() & set(observation.outputs) - sure
             if not others or any(cycle.process.tags[y].required for y in sure):
-                raise Hold(words)
+                raise Hold(words, code="bad_reading")
             cycle.notes.append(words)
         return frozen
 
@@ -282,7 +295,10 @@ class TransientGradients:
                 usable = max(5 * observation.noise[i], _KNOWN * units[i])
                 if expected > observation.noise[i] and doubt > usable**2:
                     name = observation.outputs[i]
-                    raise Hold(f"'{name}' has failed, and is too little known here to go on")
+                    raise Hold(
+                        f"'{name}' has failed, and is too little known here to go on",
+                        code="bad_reading",
+                    )
 
         def error(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             there = point + np.append(step, np.zeros(point.size - n))

@@ -17,8 +17,8 @@ from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.precision import BestPrecision, unobserved
 from pyomo_rto.estimation.statistics import Statistics
 from pyomo_rto.estimation.tracking import Leaps, Tracker
+from pyomo_rto.process import Optimizer
 from pyomo_rto.process.expressions import nodes, variables
-from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.stages import Cycle, Hold, Uncertainty
 
 
@@ -79,7 +79,7 @@ class TwoStep:
             BestPrecision(),
         )
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Build the fit, and put the biases on the loop's problem."""
         process = optimizer.process
         if not process.measurements:
@@ -98,7 +98,7 @@ class TwoStep:
         """Fit this cycle's readings, and hand the estimates to the optimisation."""
         process = cycle.process
         if not cycle.measurements:
-            raise Hold("no measurement is left to check the model against")
+            raise Hold("no measurement is left to check the model against", code="no_measurement")
         nominal = {
             name: cycle.values.get(name, process.nominal[name]) for name in process.parameters
         }
@@ -218,14 +218,20 @@ class TwoStep:
         self._leaps.set_state(state.get("leaps") or Leaps().get_state())
         self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
 
+    def carry_over(self, state: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Keep the estimates of the parameters that are left, and the biases."""
+        known = self._estimator.process.parameters
+        kept = {name: x for name, x in state["parameters"].items() if name in known}
+        return {**state, "parameters": kept}
+
     def __repr__(self) -> str:
         return f"TwoStep(filter={self.filter}, bias={self.bias}, prior={self.prior!r})"
 
 
-def _limited(corrections: Corrections, optimizer: Optimization) -> set[str]:
+def _limited(corrections: Corrections, optimizer: Optimizer) -> set[str]:
     """Return the measurements whose corrections may reach a limit."""
     block, tags = corrections.block, optimizer.process.tags
-    pending = [row.expr for row in block.reached if row is not optimizer.objective]
+    pending = [row.expr for row in block.reached if row is not optimizer.problem.objective]
     if not pending:
         return set()
     derived, rows = set(map(id, block.derived.values())), list(block.copies)

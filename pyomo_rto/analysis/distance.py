@@ -11,12 +11,11 @@ import numpy as np
 from scipy import special
 
 from pyomo_rto.analysis.appraisal import Appraisal, Inapplicable
-from pyomo_rto.analysis.gauge import Gauge
 from pyomo_rto.analysis.meeting import search
 from pyomo_rto.analysis.optimum import UncertainOptimum, radius_squared
 from pyomo_rto.analysis.profit import ProfitTest, record, settings, strictness, untested
 from pyomo_rto.errors import ModelError, SolveError, positive
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle, Verdict
 
 __all__ = ["HotellingTest", "OverlapTest"]
@@ -34,16 +33,15 @@ class _DistanceTest:
             raise ModelError(f"fallback must be a ProfitTest, not {fallback!r}.")
         self.fallback = fallback or ProfitTest(needless_moves=self.needless_moves)
 
-    def setup(self, optimizer: Optimization) -> None:
-        """Prepare the loop's problem for sensitivities."""
-        Gauge.of(optimizer)
+    def setup(self, optimizer: Optimizer) -> None:
+        """Do nothing: the appraisal needs no preparation."""
 
     def judge(self, cycle: Cycle) -> Verdict:
         """Say whether ``cycle.optimum`` should replace ``cycle.target``."""
         if cycle.target is None or self.level == 0:
             return untested(cycle)
         try:
-            accept = self._test(Appraisal.of(cycle))
+            accept = self._test(cycle, cycle.appraisal)
         except (Inapplicable, SolveError) as why:
             cycle.report["gate.fallback"] = str(why).rstrip(".")
             accept, reason = self.fallback.judge(cycle)
@@ -51,7 +49,7 @@ class _DistanceTest:
         verb = "has moved by more" if accept else "has not moved by more"
         return Verdict(accept, f"the optimum {verb} than noise explains ({self._NAME} test)")
 
-    def _test(self, appraisal: Appraisal) -> bool:
+    def _test(self, cycle: Cycle, appraisal: Appraisal) -> bool:
         raise NotImplementedError
 
 
@@ -93,18 +91,18 @@ class HotellingTest(_DistanceTest):
             self.level = None if self.ucl else 0.0
         self._fall_back_on(fallback)
 
-    def _test(self, appraisal: Appraisal) -> bool:
+    def _test(self, cycle: Cycle, appraisal: Appraisal) -> bool:
         appraisal.require_smooth()
-        gauge, size = appraisal.gauge, appraisal.movable.size
-        if gauge.on_bounds(appraisal.optimum, appraisal.bounds).any():
+        size = appraisal.movable.size
+        if appraisal.on_bounds:
             raise Inapplicable("the optimum is on a bound")
-        move = gauge.vector(appraisal.solution.inputs) - gauge.vector(appraisal.target)
+        move = appraisal.vector(appraisal.solution.inputs) - appraisal.vector(appraisal.target)
         whitened = appraisal.whitening(appraisal.optimum) @ move[appraisal.movable]
         if self.needless_moves is not None:
             threshold = 2 * radius_squared(1 - self.needless_moves, size)
         else:
             threshold = self.ucl or radius_squared(self.level or 0.0, size)
-        record(appraisal.cycle, "Hotelling", float(whitened @ whitened), threshold)
+        record(cycle, "Hotelling", float(whitened @ whitened), threshold)
         return bool(whitened @ whitened > threshold)
 
     def __repr__(self) -> str:
@@ -150,14 +148,14 @@ class OverlapTest(_DistanceTest):
         self._fall_back_on(fallback)
         self.set_state({"accepted": None})
 
-    def _test(self, appraisal: Appraisal) -> bool:
-        new, cycle = appraisal.region, appraisal.cycle
+    def _test(self, cycle: Cycle, appraisal: Appraisal) -> bool:
+        new = appraisal.region
         if self._accepted is None or self._region is None:
             raise Inapplicable("the target has no confidence region")
         if self._accepted["bounds"] != _room(appraisal):
             raise Inapplicable("the bounds have changed")
-        bounds = np.array([appraisal.bounds[name] for name in appraisal.gauge.inputs])
-        lower, upper = (bounds.T / appraisal.gauge.ranges)[:, appraisal.movable]
+        bounds = np.array([appraisal.bounds[name] for name in appraisal.inputs])
+        lower, upper = (bounds.T / appraisal.ranges)[:, appraisal.movable]
         if self.needless_moves is None:
             threshold = radius_squared(self.level or 0.0, lower.size)
         else:  # two estimates differ by twice the variance, and the regions meet half-way
@@ -179,7 +177,7 @@ class OverlapTest(_DistanceTest):
         """Remember the region of the optimum that has become the target."""
         self._accepted = self._region = None
         if self.level != 0:
-            appraisal = Appraisal.of(cycle)
+            appraisal = cycle.appraisal
             with suppress(Inapplicable, SolveError):
                 self._region = region = appraisal.region
                 self._accepted = {key: getattr(region, key).tolist() for key in _ARRAYS}
@@ -219,11 +217,10 @@ def _freedom(a: UncertainOptimum, b: UncertainOptimum, lower: Any, upper: Any) -
 
 def _room(appraisal: Appraisal) -> dict[str, list[float | None]]:
     """The bounds and the scale of each movable input, as plain data."""
-    gauge = appraisal.gauge
     return {
-        gauge.inputs[i]: [
-            *(x if math.isfinite(x) else None for x in appraisal.bounds[gauge.inputs[i]]),
-            float(gauge.ranges[i]),
+        appraisal.inputs[i]: [
+            *(x if math.isfinite(x) else None for x in appraisal.bounds[appraisal.inputs[i]]),
+            float(appraisal.ranges[i]),
         ]
         for i in appraisal.movable
     }

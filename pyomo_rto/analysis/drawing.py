@@ -15,7 +15,6 @@ from scipy.optimize import brentq
 
 from pyomo_rto import plotting
 from pyomo_rto.analysis.least_squares import shortest
-from pyomo_rto.analysis.optimum import UncertainOptimum, radius_squared
 from pyomo_rto.errors import DataError, suggestion
 
 _SAMPLES = 1500
@@ -24,10 +23,11 @@ _CORNERS = 72
 
 
 def draw(
-    optimum: UncertainOptimum,
+    optimum: Any,
     lower: Any,
     upper: Any,
     level: float,
+    radius: float,
     inputs: Sequence[Any] | None,
     axes: Any,
     label: str | None,
@@ -41,7 +41,7 @@ def draw(
         axes = pyplot.subplots(figsize=(6.0, 4.5), layout="constrained")[1]
     (mark,) = axes.plot(*peak, "x", label=plotting.text(label or f"{100 * level:g}% region"))
     shade = colors.to_rgba(mark.get_color(), 0.2)
-    for outline in _outlines(optimum, lower, upper, level, pair):
+    for outline in _outlines(optimum, lower, upper, radius, pair):
         axes.fill(*outline.T, facecolor=shade, edgecolor=mark.get_color(), linewidth=1.2)
     for set_label, i in zip((axes.set_xlabel, axes.set_ylabel), pair, strict=True):
         name = optimum.names[i]
@@ -67,10 +67,9 @@ def _positions(names: list[Any], inputs: Sequence[Any] | None) -> list[int]:
 
 
 def _outlines(
-    optimum: UncertainOptimum, lower: Any, upper: Any, level: float, pair: list[int]
+    optimum: Any, lower: Any, upper: Any, radius: float, pair: list[int]
 ) -> Iterator[np.ndarray]:
     rows, room, moving = optimum.inequalities(lower, upper)
-    radius = math.sqrt(radius_squared(level, optimum.center.size))
     spread, factor = radius * optimum.spread, np.linalg.cholesky(optimum.compliance)
     if not spread.size:
         return

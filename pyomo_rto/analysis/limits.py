@@ -3,33 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pyomo_rto.analysis import arguments
-from pyomo_rto.analysis.appraisal import Appraisal
-from pyomo_rto.analysis.gauge import Gauge
-from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, suggestion
-from pyomo_rto.process.optimization import Optimization
-from pyomo_rto.stages import Cycle, Verdict
+from pyomo_rto.errors import ModelError, listed, suggestion
+from pyomo_rto.process import Optimizer
+from pyomo_rto.process.optimization import BackOffHooks
+from pyomo_rto.stages import Cycle, Request
 
 __all__ = ["BackOff"]
 
 _WIDEST = 0.5  # of how much the inputs' ranges move a limit
-_SETTLED = 0.05
-_CLEAR = 3.0  # standard deviations
-_RUN = 5  # cycles
-_SAME = 1e-3  # of a violation: two estimates that differ by less have no noise
+_SETTLED = 0.05  # margins that change by less than this share are not worked out again
 
 
-class BackOff:
+class BackOff(BackOffHooks):
     """Tighten each limit by ``z(probability)`` times its predicted standard deviation.
 
-    List it under ``analysis=``, alone or beside gates. It rejects nothing: in each cycle it sets
-    the margins from the uncertainty at the optimum, and optimises again before any gate judges.
+    List it under ``analysis=``, alone or beside gates. It rejects nothing: in each cycle it adds
+    margins to the request, from the uncertainty at the optimum.
     The inputs' own bounds are certain, and get no margin.
 
     Parameters
@@ -45,44 +40,54 @@ class BackOff:
             self.probability = {name: _likely(x) for name, x in probability.items()}
         else:
             self.probability = _likely(probability)
+        self._margins: dict[str, float] = {}
 
-    def setup(self, optimizer: Optimization) -> None:
-        """Prepare the loop's problem for sensitivities, and check the limits' names."""
-        limits, given = Gauge.of(optimizer).limits, self.probability
+    def setup(self, optimizer: Optimizer) -> None:
+        """Check the limits' names."""
+        limits, given = optimizer.limit_scales, self.probability
         chances = given if isinstance(given, dict) else dict.fromkeys(limits, given)
         for name in chances:
             if name not in limits:
                 raise ModelError(f"probability names no limit {name!r}. {suggestion(name, limits)}")
         self._multiples = special.ndtri([chances.get(name, 0.5) for name in limits])
-        self._widest = _WIDEST * np.array([optimizer.limit_scales[name] for name in limits])
+        self._widest = _WIDEST * np.array(list(limits.values()))
 
-    def tighten(self, cycle: Cycle) -> None:
-        """Set the margins, and replace ``cycle.optimum`` by the one that keeps them."""
-        optimizer, limits = cycle.optimizer, Gauge.of(cycle.optimizer).limits
+    def constrain(self, cycle: Cycle, request: Request) -> Request:
+        """Add the margins that the uncertainty at the optimum calls for."""
+        limits = list(cycle.optimizer.limit_scales)
         if not limits:
-            return
+            return request
+        margins = np.array([self._margins.get(name, 0.0) for name in limits])
         for _ in range(3):  # the margins move the optimum, and with it their own size
-            appraisal = Appraisal.of(cycle)
-            before = appraisal.gauge.margins()
-            wanted = self._multiples * appraisal.doubt_at(appraisal.solution.inputs).excess_std
+            before = margins
+            appraisal = cycle.appraise(request.tightened(_by_name(limits, before)))
+            wanted = self._multiples * list(appraisal.excess_std().values())
             margins = np.minimum(wanted, self._widest)
-            excess = appraisal.excess_at(appraisal.solution.inputs)
-            near = np.maximum(excess, excess - before + margins) >= -appraisal.gauge.round_off()
-            optimizer.back_off = dict(zip(limits, margins.tolist(), strict=True))
-            if near.any():
-                cycle.optimum = optimizer.optimum(cycle.search_bounds(), elastic=True)
+            excess = appraisal.beyond()
+            near = np.maximum(excess, excess - before + margins) >= -appraisal.round_off
             if (abs(margins - before) <= _SETTLED * margins)[near].all():
                 break
-        cycle.report |= {f"back_off.{name}": x for name, x in optimizer.back_off.items()}
+        self._margins = _by_name(limits, margins)
+        for name, x in self._margins.items():
+            cycle.report[f"back_off.{name}"] = 0.0 if name in cycle.optimizer.floors else x
         if capped := [repr(name) for name, x in zip(limits, wanted > margins, strict=True) if x]:
             cycle.notes.append(f"the limit {listed(capped)} is too uncertain for a full back-off")
+        return request.tightened(self._margins)
 
-    def judge(self, cycle: Cycle) -> Verdict:
-        """Accept every optimum."""
-        return Verdict(True)
+    def get_state(self) -> dict[str, Any] | None:
+        """Return the last margins, from which the next cycle starts."""
+        return {"margins": dict(self._margins)} if self._margins else None
+
+    def set_state(self, state: Mapping[str, Any] | None) -> None:
+        """Take up a state that ``get_state`` returned."""
+        self._margins = dict((state or {}).get("margins", {}))
 
     def __repr__(self) -> str:
         return f"BackOff({self.probability})"
+
+
+def _by_name(limits: list[str], numbers: np.ndarray) -> dict[str, float]:
+    return dict(zip(limits, numbers.tolist(), strict=True))
 
 
 def _likely(given: Any) -> float:
@@ -93,82 +98,3 @@ def _likely(given: Any) -> float:
             f"Did you mean {1 - chance:g}?"
         )
     return chance
-
-
-class LimitWatch:
-    """Finds the violations for which the loop overrules every gate.
-
-    On an active limit, half of the estimates put the target a little beyond it. So a violation
-    counts if the new optimum lessens it, and noise does not explain it. That is so when
-
-    - it is three standard deviations large, alone or as a mean over the cycles that it has lasted;
-    - it shows in five cycles running;
-    - the estimates have no covariance, or show none of the noise that it claims; or
-    - it has used up the whole of a back-off, since the target was not on the limit itself.
-    """
-
-    def __init__(self) -> None:
-        self._runs: dict[str, int] = {}
-        self._recent: dict[str, list[float]] = {}
-
-    def setup(self, optimizer: Optimization) -> None:
-        """Prepare the loop's problem for sensitivities."""
-        Gauge.of(optimizer)
-
-    def violated(self, cycle: Cycle) -> list[str]:
-        """Return the limits that the target violates beyond doubt. Call this once a cycle."""
-        appraisal = Appraisal.of(cycle)
-        gauge, target = appraisal.gauge, appraisal.target
-        if not gauge.limits:
-            return []
-        left = np.maximum(appraisal.excess_at(appraisal.solution.inputs), 0.0)
-        try:
-            cure = appraisal.excess_at(target) - left
-        except SolveError:
-            return list(cycle.present.violations) if cycle.present else []
-        beyond = cure > gauge.round_off()
-        pairs = zip(gauge.limits, cure.tolist(), strict=True)
-        self._recent = {name: [*self._recent.get(name, []), x][-_RUN:] for name, x in pairs}
-        self._runs = {name: self._runs.get(name, 0) + 1 for name in compress(gauge.limits, beyond)}
-        if not beyond.any():
-            return []
-        stds, margins = _excess_std(appraisal, target), gauge.margins()
-        clear = np.array([self._lasts(*pair) for pair in zip(gauge.limits, stds, strict=True)])
-        apart = cycle.present is not None and target != cycle.inputs
-        for inputs in [target, cycle.inputs] if apart else [target]:
-            excess = appraisal.excess_at(inputs)
-            clear |= excess - left > _CLEAR * _excess_std(appraisal, inputs)
-            clear |= (margins > gauge.round_off()) & (excess > margins) & (left < margins)
-        return list(compress(gauge.limits, beyond & clear))
-
-    def _lasts(self, name: str, std: float) -> bool:
-        """Whether the last cycles together show a violation."""
-        recent, run = self._recent[name], self._runs.get(name, 0)
-        evidence = np.cumsum(recent[::-1]) / np.sqrt(np.arange(1, len(recent) + 1))
-        repeated = (abs(np.diff(recent)) < _SAME * recent[-1]).any()
-        return bool(run >= _RUN or (evidence[:run] > _CLEAR * std).any() or repeated)
-
-    def accepted(self, cycle: Cycle) -> None:
-        """Start afresh for a new target."""
-        appraisal = Appraisal.of(cycle)
-        excess = np.minimum(appraisal.excess_at(appraisal.solution.inputs), 0.0).tolist()
-        self._runs = {}
-        self._recent = {name: [x] for name, x in zip(appraisal.gauge.limits, excess, strict=True)}
-
-    def get_state(self) -> dict[str, Any]:
-        """Return the target's last excesses, and for how many cycles each limit was violated."""
-        return {"runs": dict(self._runs), "recent": dict(self._recent)}
-
-    def set_state(self, state: Mapping[str, Any]) -> None:
-        """Take up a state that ``get_state`` returned."""
-        self._runs, self._recent = dict(state["runs"]), dict(state.get("recent", {}))
-
-    def __repr__(self) -> str:
-        return "LimitWatch()"
-
-
-def _excess_std(appraisal: Appraisal, inputs: Mapping[str, float]) -> np.ndarray:
-    try:
-        return appraisal.at(inputs).excess_std
-    except RTOError:  # without a known noise, every violation counts
-        return np.zeros(len(appraisal.gauge.limits))

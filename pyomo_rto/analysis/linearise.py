@@ -9,24 +9,21 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.analysis import arguments
-from pyomo_rto.analysis.gauge import Gauge
-from pyomo_rto.analysis.optimum import LinearLimits, UncertainOptimum
+from pyomo_rto.analysis.propagation import ErrorPropagation
 from pyomo_rto.errors import DataError, ModelError, SolveError, listed
 from pyomo_rto.process import Process
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.economic_problem import EconomicProblem
+from pyomo_rto.request import Request
 
 
-def _gauged(process: Process) -> Optimization:
-    def extend(optimizer: Optimization) -> None:
-        Gauge.of(optimizer)
-
-    return Optimization(process, extend=extend, calibrate=True)
+def _calibrated(process: Process) -> EconomicProblem:
+    return EconomicProblem(process, calibrate=True)
 
 
 def linearise(
     process: Process, covariance: Any, values: Mapping[str, Any] | None
-) -> UncertainOptimum:
-    """Do the work of ``UncertainOptimum.from_process``."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[Any, Any, Any] | None]:
+    """Return the unconstrained optimum, a factor of its covariance, the Hessian and the limits."""
     if not isinstance(process, Process) or not process.inputs:
         raise ModelError("process must be a Process with inputs.")
     given = {k: x for k, x in process.check_values(values).items() if k not in process.inputs}
@@ -41,36 +38,30 @@ def linearise(
             f"covariance is infinite for {listed(blind)}, which the data do not determine. Give "
             "each a prior with Parameter(std=...), or estimate fewer parameters."
         )
-    optimizer = process.problem(_gauged, Optimization.optimum)
-    gauge = Gauge.of(optimizer)
-    errors = gauge.errors(covariance)
+    problem = process.problem(_calibrated, lambda each: each.answer(Request(elastic=False)))
+    propagation = ErrorPropagation(problem)
+    errors = propagation.errors(covariance)
     process.require_values(given, inputs=False)
-    optimizer.set(given)
-    bounds = {name: optimizer.bounds(name) for name in process.inputs}
-    best = optimizer.optimum(bounds)
+    request = Request(values=given, elastic=False)
+    best = problem.answer(request)
     advice = "In a loop, ProfitTest judges the moves of such a process."
     try:
-        point = gauge.center(bounds, errors)
+        point = propagation.center(request, errors)
     except SolveError:
         point = None
     if point is None:
         raise SolveError(f"There is no unconstrained optimum near the inputs' bounds. {advice}")
     if not arguments.definite(point.compliance):
         raise SolveError(f"The unconstrained optimum is not strict in every input. {advice}")
-    hessian = np.linalg.inv(point.compliance) / np.outer(gauge.ranges, gauge.ranges)
+    hessian = np.linalg.inv(point.compliance) / np.outer(propagation.ranges, propagation.ranges)
 
-    limits, count = None, errors.factor.shape[1]
-    if gauge.limits:
-        slopes = process.simulation(given | best.inputs).slopes(gauge.inputs)
-        matrix = slopes[len(process.tags) :][: len(gauge.limits)]
-        there = gauge.at(best.inputs, errors)
+    limits = None
+    if propagation.limits:
+        slopes = process.simulation(given | best.inputs).slopes(propagation.inputs)
+        matrix = slopes[len(process.tags) :][: len(propagation.limits)]
+        there = propagation.at(request, best.inputs, errors)
         bound = matrix @ list(best.inputs.values()) - there.excess
-        limits = LinearLimits(matrix, bound, -there.slopes[there.size : -1])
-    return UncertainOptimum.from_sensitivity(
-        point.values[: point.size] * gauge.ranges,
-        point.spread * gauge.ranges[:, None],
-        np.eye(count),
-        (hessian + hessian.T) / 2,
-        limits=limits,
-        names=gauge.inputs,
-    )
+        limits = (matrix, bound, -there.slopes[there.size : -1])
+    center, spread = point.values[: point.size], point.spread
+    ranges = propagation.ranges
+    return center * ranges, spread * ranges[:, None], (hessian + hessian.T) / 2, limits

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis.drawing import draw
 from pyomo_rto.analysis.least_squares import bounded, shortest
+from pyomo_rto.analysis.linearise import linearise
 from pyomo_rto.errors import DataError
-
-if TYPE_CHECKING:
-    from pyomo_rto.process import Process
+from pyomo_rto.process import Process
 
 __all__ = ["LinearLimits", "UncertainOptimum"]
 
@@ -155,9 +155,15 @@ class UncertainOptimum:
         SolveError
             If there is no strict unconstrained optimum within one range of the inputs' bounds.
         """
-        from pyomo_rto.analysis.linearise import linearise  # which builds on this class
-
-        return linearise(process, covariance, values)
+        center, spread, hessian, limits = linearise(process, covariance, values)
+        return cls.from_sensitivity(
+            center,
+            spread,
+            np.eye(spread.shape[1]),
+            hessian,
+            limits=limits and LinearLimits(*limits),
+            names=list(process.inputs),
+        )
 
     @cached_property
     def whitening(self) -> np.ndarray:
@@ -258,9 +264,9 @@ class UncertainOptimum:
         axes, label
             Matplotlib axes to draw on, and the region's name in the legend.
         """
-        from pyomo_rto.analysis.drawing import draw  # which builds on this class
-
-        return draw(self, lower, upper, arguments.probability("level", level), inputs, axes, label)
+        level = arguments.probability("level", level)
+        radius = math.sqrt(radius_squared(level, self.center.size))
+        return draw(self, lower, upper, level, radius, inputs, axes, label)
 
     def __repr__(self) -> str:
         spreads = np.sqrt(self.covariance.diagonal())

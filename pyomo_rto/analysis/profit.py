@@ -10,9 +10,8 @@ from scipy import special
 
 from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.appraisal import Appraisal
-from pyomo_rto.analysis.gauge import Gauge
 from pyomo_rto.errors import ModelError, SolveError
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle, Verdict
 
 __all__ = ["ProfitTest"]
@@ -40,23 +39,20 @@ class ProfitTest:
     def __init__(self, level: float | None = None, *, needless_moves: float | None = None) -> None:
         self.level, self.needless_moves = strictness(level, needless_moves, 0.95)
 
-    def setup(self, optimizer: Optimization) -> None:
-        """Prepare the loop's problem for sensitivities."""
-        Gauge.of(optimizer)
+    def setup(self, optimizer: Optimizer) -> None:
+        """Do nothing: the appraisal needs no preparation."""
 
     def judge(self, cycle: Cycle) -> Verdict:
         """Say whether ``cycle.optimum`` should replace ``cycle.target``."""
         if cycle.target is None or self.level == 0:
             return untested(cycle)
-        appraisal = Appraisal.of(cycle)
+        appraisal = cycle.appraisal
         try:
-            old = appraisal.at(appraisal.target)
+            appraisal.at(appraisal.target)
         except SolveError:
             cycle.report["gate.test"] = "none"
             return Verdict(True, "the model has no steady state at the old target")
-        new = appraisal.optimum
-        gain = old.cost - new.cost
-        std = float(np.linalg.norm(old.slopes[-1] - new.slopes[-1]))
+        gain, std = appraisal.gain, appraisal.gain_std
         least = _NO_GAIN * cycle.optimizer.objective_scale
         statistic = gain / max(std, least) if abs(gain) > least else 0.0
         threshold = self._threshold(appraisal, std)
@@ -81,7 +77,7 @@ class ProfitTest:
             if std > 0 and appraisal.active_limits and not appraisal.changes_mode:
                 share = min(float(np.linalg.norm(appraisal.regret[0])) / std, 1.0)
             return float(special.ndtri(self.level)) * math.hypot(1.0, share)
-        if appraisal.changes_mode or not appraisal.errors.factor.size:
+        if appraisal.changes_mode or not appraisal.rank:
             return float(-special.ndtri(self.needless_moves))
         linear, curved = appraisal.regret
         reduced = np.linalg.qr(np.vstack([linear, curved]).T)[1]

@@ -17,7 +17,7 @@ from pyomo_rto.batch.statement import Statement
 from pyomo_rto.batch.trajectory import Follower
 from pyomo_rto.errors import SolveError
 from pyomo_rto.process.problem import TOLERANCE
-from pyomo_rto.process.solution import Limit
+from pyomo_rto.process.solution import LimitState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,7 @@ class BatchSolution:
     parameters : dict
         The values of the parameters.
     limits : dict
-        A ``Limit`` by name. A path limit has its largest excess, and the sum of its prices.
+        A ``LimitState`` by name. A path limit has its largest excess, and the sum of its prices.
     elements : tuple
         The number of finite elements in each interval. It is empty for a simulation.
     error : float
@@ -63,7 +63,7 @@ class BatchSolution:
     outputs: pd.DataFrame
     states: pd.DataFrame
     parameters: dict[str, float] = field(default_factory=dict)
-    limits: dict[str, Limit] = field(default_factory=dict)
+    limits: dict[str, LimitState] = field(default_factory=dict)
     elements: tuple[int, ...] = ()
     error: float = 0.0
     warnings: tuple[str, ...] = ()
@@ -166,7 +166,7 @@ def _limits(
     recipe: np.ndarray,
     entries: list[tuple[str, float, float, float]],
     prices: Iterable[float],
-) -> dict[str, Limit]:
+) -> dict[str, LimitState]:
     """Gather by name the points' excesses, sizes and prices, and the decisions' bounds."""
     sizes = follower.sizes.tags
     for i, ((name, _), price) in enumerate(zip(decisions.keys, prices, strict=True)):
@@ -185,7 +185,7 @@ def _limits(
         counts = abs(excess) <= TOLERANCE * size or math.isnan(price)
         worst[name] = (max(most, excess), TOLERANCE * size, total + (price if counts else 0.0))
     return {
-        name: Limit(excess, abs(excess) <= near, excess > near, price)
+        name: LimitState(excess, abs(excess) <= near, excess > near, price)
         for name, (excess, near, price) in worst.items()
     }
 

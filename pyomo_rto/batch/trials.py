@@ -20,9 +20,10 @@ from pyomo_rto.batch.perturbation import (
 from pyomo_rto.batch.process import BatchProcess
 from pyomo_rto.errors import ModelError, SolveError
 from pyomo_rto.process import Process
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process.economic_problem import EconomicProblem
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.simulation import Simulation
+from pyomo_rto.request import Request
 
 _FIT_STEPS = 30
 
@@ -136,16 +137,15 @@ class SteadySubject:
             margins = quantile(confidence) * spread(self._limit_slopes, covariance)
             self._margins.append(dict(zip(self._limits, margins.tolist(), strict=True)))
             covariance = update(covariance, o.sensed[0, used], self._noise)[1]
-        self._problem = Optimization(self.process)
+        self._problem = EconomicProblem(self.process)
         try:
             self._first = self._inputs(self.values, 0), False
         except SolveError:
             self._first = self.process.optimize().inputs, True
 
     def _inputs(self, values: dict[str, float], task: int) -> dict[str, float]:
-        self._problem.set(values)
-        self._problem.back_off = self._margins[task]
-        return self._problem.optimum().inputs
+        request = Request(values=values, margins=self._margins[task], elastic=False)
+        return self._problem.answer(request).inputs
 
     def _fit(
         self, data: list[tuple[dict[str, float], np.ndarray]], start: np.ndarray

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.data import samples, series
+from pyomo_rto.data import series
 from pyomo_rto.data.assembly import RESAMPLE, assemble
 from pyomo_rto.data.cells import TIMES
 from pyomo_rto.data.dialect import Dialect, find_separator, sniff
@@ -34,6 +34,7 @@ from pyomo_rto.data.stamps import SECOND
 from pyomo_rto.data.table import Table
 from pyomo_rto.data.tags import find_columns, match_tags
 from pyomo_rto.data.timeline import Timeline, check_zone
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError, ModelError, counted, listed, suggestion
 from pyomo_rto.process import Process
 
@@ -251,7 +252,7 @@ def _columns(option: str, given: Any) -> list[str]:
 
 def _seconds(option: str, given: Any) -> float:
     try:
-        seconds = samples.duration(option, given)
+        seconds = duration(option, given)
     except ModelError as error:
         raise DataError(str(error)) from None
     if seconds > 1e9:

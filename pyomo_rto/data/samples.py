@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.data.tags import as_numbers
-from pyomo_rto.errors import DataError, ModelError
+from pyomo_rto.errors import DataError
 from pyomo_rto.process import Process
 
 MOVE = 0.01
@@ -47,21 +47,6 @@ def checked(frame: Any) -> tuple[pd.DataFrame, np.ndarray]:
     numbers = pd.DataFrame(as_numbers(frame), frame.index, frame.columns, copy=False)
     numbers.attrs = frame.attrs
     return numbers, seconds(frame.index)
-
-
-def duration(option: str, given: Any) -> float:
-    """Return seconds, a ``timedelta`` or a text such as ``"10min"`` as positive seconds."""
-    try:
-        # float() would take a NumPy duration's count of nanoseconds for seconds.
-        found = float(given / np.timedelta64(1, "s") if type(given) is np.timedelta64 else given)
-    except (TypeError, ValueError):
-        try:
-            found = pd.Timedelta(given).total_seconds()
-        except (TypeError, ValueError):
-            found = math.nan
-    if not found > 0:
-        raise ModelError(f"{option} is a time, in seconds or as in '10min', not {given!r}.")
-    return found
 
 
 def is_exact(process: Process, name: str) -> bool:

@@ -15,6 +15,7 @@ import pandas as pd
 from pyomo_rto.data import samples
 from pyomo_rto.data.noise import quantum_of
 from pyomo_rto.data.tags import match_tags
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError, ModelError, RTOError, listed, positive, require_known
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle
@@ -89,7 +90,9 @@ class Screening:
             k: positive(f"The rate of '{k}'", x, infinite=True) for k, x in (rates or {}).items()
         }
         self.frozen = {
-            tag: math.inf if limit is None else samples.duration(f"frozen, for '{tag}',", limit)
+            tag: math.inf
+            if limit is None
+            else duration(f"frozen, for '{tag}',", limit, infinite=True)
             for tag, limit in (frozen or {}).items()
         }
         self.sentinels = None if sentinels is None else list(sentinels)

@@ -14,6 +14,7 @@ from pyomo_rto.data import plots, samples, trends
 from pyomo_rto.data.noise import fresh, noise_of
 from pyomo_rto.data.tags import match_tags
 from pyomo_rto.data.trends import LEAST
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import ModelError, listed, positive, require_known
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle, Hold
@@ -100,6 +101,8 @@ class SteadyState:
         sensor's ``std``, or 1% of an input's range or of an exact disturbance.
     """
 
+    detects_steady_state = True
+
     def __init__(
         self,
         *,
@@ -116,7 +119,7 @@ class SteadyState:
             raise ModelError(f"Give tolerance as a mapping from tag to number, not {tolerance!r}.")
         self.tags = None if tags is None else [tags] if isinstance(tags, str) else list(tags)
         self.method, self.alpha = method, alpha
-        self.window = None if window is None else samples.duration("window", window)
+        self.window = None if window is None else duration("window", window, infinite=True)
         self.tolerance = {
             tag: positive(f"The tolerance of '{tag}'", size, infinite=True)
             for tag, size in ({} if tolerance is None else tolerance).items()
@@ -214,11 +217,14 @@ class SteadyState:
             early = times[-1] - times[0] + 1.5 * step < self.window
         if early:
             cause = f"'{self._mover}' has just moved" if self._mover else "too few samples so far"
-            raise Hold(f"waiting for a steady state: {cause}")
+            raise Hold(f"waiting for a steady state: {cause}", code="unsteady")
         if movers := self._movers(recent, start, process):
             cycle.report["moving"] = ", ".join(movers)
             verb = "is" if len(movers) == 1 else "are"
-            raise Hold(f"waiting for a steady state: {listed(map(repr, movers), 3)} {verb} moving")
+            raise Hold(
+                f"waiting for a steady state: {listed(map(repr, movers), 3)} {verb} moving",
+                code="unsteady",
+            )
         first = max(len(recent) - len(own), 0)
         if start <= first or self._movers(recent, first, process):
             means = samples.summarise(process, recent, max(start, first))

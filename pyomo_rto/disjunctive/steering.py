@@ -29,7 +29,7 @@ def input_tags(optimizer: Any, components: Sequence[Any]) -> list[Tag]:
     """Return the input behind each component of the loop's model, or raise."""
     tags = []
     for component in components:
-        name = optimizer.tag_of(component)
+        name = optimizer.problem.tag_of(component)
         if name not in optimizer.process.inputs:
             raise ModelError(f"'{component}' is not an input, so it has no moves to steer.")
         tags.append(optimizer.process.inputs[name])

@@ -71,6 +71,8 @@ class Estimator(Problem):
         The position of each tag in a ``FittedState``'s arrays.
     """
 
+    process: Process
+
     def __init__(self, process: Process, correlated: Sequence[Sequence[str]] = ()) -> None:
         self.sensors = sensors_of(process)
         sensed = {process.owner[name] for name in self.sensors if name in process.owner}

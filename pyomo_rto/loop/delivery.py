@@ -5,14 +5,30 @@ from __future__ import annotations
 from typing import Any
 
 from pyomo_rto.errors import RTOError, listed
+from pyomo_rto.loop.readings import read_status, tag_set
 from pyomo_rto.loop.record import Record
-from pyomo_rto.stages import Plant
+from pyomo_rto.stages import Plant, PlantStatus
 
 
 class Setpoints(dict[str, float]):
     """The numbers by tag, and the ``room`` that bounds and step limits leave for rounding them."""
 
     room: dict[str, tuple[float, float]]
+
+
+def objection(plant: Plant, before: PlantStatus, setpoints: dict[str, float]) -> str:
+    """Return why the operator's status no longer allows a move that has waited, if it does not."""
+    try:
+        now = read_status(plant)
+    except Exception as error:
+        return f"the plant's status could not be read ({told(error)})"
+    if not now.enabled:
+        return "the operator has switched the optimiser off"
+    if manual := tag_set(now.manual) & setpoints.keys():
+        return f"{listed(map(repr, sorted(manual)))} is now in manual"
+    if (now.bounds, now.limits) != (before.bounds, before.limits):
+        return "the operator has changed a bound or a limit"
+    return ""
 
 
 def deliver(plant: Plant, record: Record, room: dict[str, tuple[float, float]]) -> None:

@@ -11,7 +11,8 @@ from pyomo_rto.process import Solution
 from pyomo_rto.process.modes import Mode, changes, selected
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.tags import Tag
-from pyomo_rto.stages import Cycle, narrowed
+from pyomo_rto.request import Request, narrowed
+from pyomo_rto.stages import Cycle, methods
 
 Box = dict[str, tuple[float, float]]
 
@@ -61,7 +62,7 @@ def checked(cycle: Cycle, setpoints: Mapping[str, float], stage: object) -> dict
     return result
 
 
-def guard(cycle: Cycle, wanted: dict[str, float]) -> dict[str, float]:
+def guard(cycle: Cycle, request: Request, wanted: dict[str, float]) -> dict[str, float]:
     """Return the safe setpoints that are nearest to ``wanted``, and note what held them back.
 
     A step that is too long is shortened as a whole. The plant then stays on the straight line to
@@ -71,25 +72,25 @@ def guard(cycle: Cycle, wanted: dict[str, float]) -> dict[str, float]:
     wanted = {u: min(max(x, cycle.bounds[u][0]), cycle.bounds[u][1]) for u, x in wanted.items()}
     goal = old
     with suppress(SolveError):
-        goal = optimizer.mode_at(cycle.target or cycle.inputs)
+        goal = optimizer.mode_at(cycle.target or cycle.inputs, request)
     jumps = any(tag.max_jump is not None for tag in cycle.process.inputs.values())
     safe = None
     if jumps and changes(old, goal):
-        point, slowest, safe = _step(cycle, wanted, goal, jump=True)
+        point, slowest, safe = _step(cycle, request, wanted, goal, jump=True)
     if safe is None or not changes(old, safe.mode):
-        point, slowest, safe = _step(cycle, wanted, goal, jump=False)
+        point, slowest, safe = _step(cycle, request, wanted, goal, jump=False)
         if safe and changes(old, safe.mode) and not holds(reachable(cycle, jump=True), safe.inputs):
-            with optimizer.choosing(only=(t.name for t in optimizer.modes.chosen(old))):
-                safe = optimizer.nearest(point, reachable(cycle))
+            staying = request.choosing(only=(term.name for term in optimizer.modes.chosen(old)))
+            safe = optimizer.solve(staying.nearest(point, reachable(cycle)))
     if slowest:
         cycle.notes.append(f"the step limit of '{slowest}' shortens the move")
     if safe is None:
         return point
 
     assert optimum is not None
-    if safe.violations:
-        beyond = listed(f"'{name}' by {excess:.3g}" for name, excess in safe.violations.items())
-        ever = safe.violations.keys() & optimum.violations.keys() and not cycle.region
+    if safe.unmet:
+        beyond = listed(f"'{name}' by {excess:.3g}" for name, excess in safe.unmet.items())
+        ever = safe.unmet.keys() & optimum.unmet.keys() and request.search_bounds == cycle.bounds
         when = "at all" if ever else "in one step"
         cycle.notes.append(
             f"the limits cannot be met {when}, so the violation is minimised: {beyond}"
@@ -107,7 +108,7 @@ def guard(cycle: Cycle, wanted: dict[str, float]) -> dict[str, float]:
 
 
 def _step(
-    cycle: Cycle, wanted: dict[str, float], goal: Mode, *, jump: bool
+    cycle: Cycle, request: Request, wanted: dict[str, float], goal: Mode, *, jump: bool
 ) -> tuple[dict[str, float], str, Solution | None]:
     """Return the step within the step limits, the input that limits it, and the safe state."""
     optimizer, now, box = cycle.optimizer, cycle.inputs, reachable(cycle, jump=jump)
@@ -120,20 +121,21 @@ def _step(
     slowest = min(shares, key=shares.__getitem__, default="")
     if slowest:
         wanted = wanted | {u: now[u] + shares[slowest] * (wanted[u] - now[u]) for u in moving}
-    for block in optimizer.modes.steering:
-        wanted = block.shape(cycle, wanted) if hasattr(block, "shape") else wanted
+    for shape in methods(optimizer.modes.steering, "shape"):
+        wanted = dict(shape(cycle, wanted))
     wanted = {u: min(max(x, box[u][0]), box[u][1]) for u, x in wanted.items()}
     if cycle.optimum is not None and wanted == cycle.optimum.inputs:
         return wanted, slowest, cycle.optimum
-    safe = optimizer.nearest(wanted, box)
-    if safe is not None and optimizer.distance(safe.inputs, wanted) > 10 * TOLERANCE:
-        safe = _across_gaps(cycle, wanted, box, goal, safe)
+    if not optimizer.problem.constrained:
+        return wanted, slowest, None
+    request = request.nearest(wanted, box)
+    safe = optimizer.solve(request)
+    if optimizer.distance(safe.inputs, wanted) > 10 * TOLERANCE:
+        safe = _across_gaps(cycle, request, goal, safe)
     return wanted, slowest, safe
 
 
-def _across_gaps(
-    cycle: Cycle, point: dict[str, float], box: Box, goal: Mode, safe: Solution
-) -> Solution:
+def _across_gaps(cycle: Cycle, request: Request, goal: Mode, safe: Solution) -> Solution:
     """Take a point that fell into a gap to the far side, or it would come back in every cycle."""
     optimizer, old = cycle.optimizer, present_mode(cycle)
     left: list[str] = []
@@ -143,9 +145,9 @@ def _across_gaps(
         terms = [optimizer.modes.terms[key] for key in selected({name: old[name]})]
         inside = [t for t in optimizer.modes.chosen(old) if set(terms) & set(t.lineage())]
         with suppress(SolveError):
-            if (optimizer.term_check.at(point, old, inside) > cycle.process.mode_tolerance).any():
-                with optimizer.choosing(without=[*left, terms[0].name]):
-                    beyond = optimizer.nearest(point, box)
-                if beyond is not None and not beyond.violations:
+            missed = optimizer.conditions(request.at(request.point, old), inside)
+            if (missed > cycle.process.mode_tolerance).any() and terms[0].name not in request.only:
+                beyond = optimizer.solve(request.choosing(without=[*left, terms[0].name]))
+                if not beyond.unmet:
                     safe, left = beyond, [*left, terms[0].name]
     return safe

@@ -81,20 +81,25 @@ class History(Sequence[Record]):
         """The name of a tag's column: the tag, or ``reading.<tag>`` if that name is taken."""
         return f"reading.{tag}" if tag in _COLUMNS else tag
 
+    def _code_column(self) -> str:
+        return "reason.code" if "code" in self.tags else "code"
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each cycle.
 
         The columns are ``status``, ``reason``, ``confirmed``, ``time``, ``objective`` and
         ``optimum``; each tag's reading or estimate; ``setpoint.<input>``, ``target.<input>``,
-        ``price.<limit>`` and ``mode.<disjunction>``; and what the stages reported.
+        ``price.<limit>`` and ``mode.<disjunction>``; the reason's ``code``; and what the
+        stages reported.
         """
         inputs = [tag for tag, role in self.tags.items() if role == "input"]
         first = [*_COLUMNS, *map(self.column, self.tags)]
         first += [f"{prefix}.{tag}" for prefix in ("setpoint", "target") for tag in inputs]
+        first.append(self._code_column())
         rows, cycles = [], []
         for record in self.records:
             cycles.append(record.cycle)
-            row: dict[str, Any] = dict(record.report)
+            row: dict[str, Any] = {self._code_column(): record.code, **record.report}
             for prefix, group in _PREFIXED.items():
                 row |= {f"{prefix}.{name}": x for name, x in getattr(record, group).items()}
             row |= {self.column(k): x for k, x in (record.estimates | record.readings).items()}

@@ -6,7 +6,7 @@ from pyomo_rto.errors import SolveError
 from pyomo_rto.loop.guard import holds, present_mode, reachable
 from pyomo_rto.process import Solution
 from pyomo_rto.process.modes import changes
-from pyomo_rto.stages import Cycle
+from pyomo_rto.stages import Cycle, Request
 
 
 def in_one_step(cycle: Cycle, optimum: Solution) -> bool:
@@ -15,7 +15,7 @@ def in_one_step(cycle: Cycle, optimum: Solution) -> bool:
     return same or holds(reachable(cycle, jump=True), optimum.inputs)
 
 
-def out_of_reach(cycle: Cycle, optimum: Solution) -> list[str]:
+def out_of_reach(cycle: Cycle, request: Request, optimum: Solution) -> list[str]:
     """Return the optimum's terms that lie behind a gap which no allowed step can cross."""
     modes = cycle.optimizer.modes
     return [
@@ -23,26 +23,26 @@ def out_of_reach(cycle: Cycle, optimum: Solution) -> list[str]:
         for name in changes(present_mode(cycle), optimum.mode)
         if optimum.mode[name] in modes.terms
         and name not in modes.inclusive
-        and not _passable(cycle, name, optimum)
+        and optimum.mode[name] not in request.only
+        and not _passable(cycle, request, name, optimum)
     ]
 
 
-def _passable(cycle: Cycle, name: str, optimum: Solution) -> bool:
+def _passable(cycle: Cycle, request: Request, name: str, optimum: Solution) -> bool:
     """Walk to the edge of each term that is nearest the optimum, and try a jump from there."""
     optimizer, passed = cycle.optimizer, [present_mode(cycle)[name]]
     outer = [term.name for term in optimizer.modes.terms[passed[0]].lineage()][1:]
     while passed[-1] != optimum.mode[name]:
         try:
-            with optimizer.choosing(only=passed[-1:]):
-                edge = optimizer.nearest(optimum.inputs, cycle.bounds)
+            inside = request.choosing(only=passed[-1:])
+            edge = optimizer.solve(inside.nearest(optimum.inputs, cycle.bounds))
         except SolveError:  # the plant cannot stay there anyway
             return True
-        assert edge is not None
         try:
-            with optimizer.choosing(only=outer, without=passed):
-                hop = optimizer.nearest(optimum.inputs, reachable(cycle, edge.inputs, jump=True))
+            box = reachable(cycle, edge.inputs, jump=True)
+            beyond = request.choosing(only=outer, without=passed)
+            hop = optimizer.solve(beyond.nearest(optimum.inputs, box))
         except SolveError:
             return False
-        assert hop is not None
         passed.append(hop.mode[name])
     return True

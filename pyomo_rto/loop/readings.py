@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 
 from pyomo_rto.data.samples import ordered, summarise
 from pyomo_rto.data.tags import as_tags
-from pyomo_rto.errors import DataError, ModelError, suggestion
+from pyomo_rto.errors import DataError, ModelError, as_float, require_known, suggestion
 from pyomo_rto.process.tags import read_bounds
-from pyomo_rto.stages import Cycle, Hold, PlantStatus
+from pyomo_rto.stages import Cycle, Hold, PlantStatus, hook
 
 
 def take_reading(cycle: Cycle, raw: Any) -> None:
     """Fill in ``cycle.readings`` and ``cycle.bad``, and for a frame its samples and time."""
     process = cycle.process
     tags = {name: tag for name, tag in process.tags.items() if tag.role != "parameter"}
+    faults = getattr(raw, "attrs", {}).get("bad", {})
     if isinstance(raw, pd.DataFrame):
         raw = _summarise(cycle, raw)
     elif not isinstance(raw, (Mapping, pd.Series)):
-        raise Hold(f"the plant returned {type(raw).__name__} instead of readings")
+        raise Hold(
+            f"the plant returned {type(raw).__name__} instead of readings", code="no_reading"
+        )
     for name, tag in tags.items():
         given = raw.get(name)
         if given is None:
@@ -31,13 +36,16 @@ def take_reading(cycle: Cycle, raw: Any) -> None:
             cycle.readings[name] = tag.number(given)
         except DataError:
             cycle.bad[name] = f"reads {given if isinstance(given, float) else repr(given)[:40]}"
+    for name, why in faults.items():
+        if name in process.tags:
+            cycle.reject(name, why)
 
 
 def _summarise(cycle: Cycle, frame: pd.DataFrame) -> dict[str, float]:
     """Keep the samples. An input is its last one; a sensor is its mean since the inputs moved."""
     frame = ordered(frame)
     if frame.empty:
-        raise Hold("the plant returned no samples")
+        raise Hold("the plant returned no samples", code="no_reading")
     process = cycle.process
     frame = as_tags(frame, process)
     if parameters := [name for name in frame if name in process.parameters]:
@@ -56,48 +64,84 @@ def require_essentials(cycle: Cycle) -> None:
         else:
             others.append(f"'{name}' {why} and is left out")
     if essential:
-        raise Hold("; ".join(essential))
+        raise Hold("; ".join(essential), code="bad_reading")
     cycle.notes += others
 
 
 def read_status(plant: Any) -> PlantStatus:
     """Return what the operator allows. A plant without ``status()`` allows everything."""
-    method = getattr(plant, "status", None)
+    method = hook(plant, "status")
     status = method() if callable(method) else None
     if status is None:
         return PlantStatus()
     if not isinstance(status, Mapping):
         status = {
-            k: getattr(status, k) for k in ("enabled", "bounds", "manual") if hasattr(status, k)
+            x.name: getattr(status, x.name) for x in fields(PlantStatus) if hasattr(status, x.name)
         }
-    return PlantStatus(**status)
+    given = PlantStatus(**status)
+    return PlantStatus(  # a copy, so that a later one can be compared with it
+        given.enabled,
+        dict(given.bounds or {}),
+        tag_set(given.manual),
+        dict(given.limits or {}),
+        tag_set(given.released),
+    )
+
+
+def tag_set(given: Any) -> set[str]:
+    """Return one tag, several or none as a set."""
+    return {given} if isinstance(given, str) else set(given or ())
+
+
+def checked_limits(given: Mapping[str, Any], known: Collection[str]) -> dict[str, float]:
+    """Return limits' values as floats, or raise. None stands for a limit's own value."""
+    require_known(given, known, "limit", ModelError)
+    for name, number in given.items():
+        if number is not None and not math.isfinite(as_float(number)):
+            raise ModelError(f"The limit '{name}' must be a finite number, not {number!r}.")
+    return {name: float(number) for name, number in given.items() if number is not None}
+
+
+def set_limits(cycle: Cycle, status: PlantStatus) -> None:
+    """Put the operator's values of the limits in ``cycle.request``."""
+    try:
+        given = checked_limits(status.limits or {}, cycle.optimizer.limit_scales)
+    except ModelError as error:
+        why = str(error).rstrip(".")
+        raise Hold(f"the operator's limits cannot be used: {why}", code="bad_status") from None
+    if given:
+        cycle.request = cycle.request.replace(limits={**cycle.request.limits, **given})
 
 
 def set_bounds(cycle: Cycle, status: PlantStatus) -> set[str]:
     """Fill in ``cycle.bounds``, and return the inputs that are in manual."""
     inputs = cycle.process.inputs
-    manual = {status.manual} if isinstance(status.manual, str) else set(status.manual or ())
+    manual = tag_set(status.manual)
     operator = status.bounds or {}
     for name in (*manual, *operator):
         if name not in inputs:
             raise Hold(
-                f"the plant's status names {name!r}, which is no input. {suggestion(name, inputs)}"
+                f"the plant's status names {name!r}, which is no input. {suggestion(name, inputs)}",
+                code="bad_status",
             )
     for name, tag in inputs.items():
         if name in manual:
             cycle.bounds[name] = (cycle.readings[name], cycle.readings[name])
             cycle.notes.append(f"'{name}' is in manual")
             continue
-        low, high = cycle.optimizer.bounds(name)
+        low, high = cycle.optimizer.problem.bounds(name)
         if name in operator:
             try:
                 lower, upper = read_bounds(tag, operator[name])
             except ModelError:
                 raise Hold(
-                    f"the operator's bounds on '{name}' are crossed or not numbers"
+                    f"the operator's bounds on '{name}' are crossed or not numbers",
+                    code="bad_status",
                 ) from None
             low, high = max(low, lower), min(high, upper)
         if not low <= high:
-            raise Hold(f"the bounds on '{name}' leave no room: {low:g} to {high:g}")
+            raise Hold(
+                f"the bounds on '{name}' leave no room: {low:g} to {high:g}", code="bad_status"
+            )
         cycle.bounds[name] = (low, high)
     return manual

@@ -22,6 +22,9 @@ class Record:
         The cycle's number from 0, and the time of its last sample if the plant gave a frame.
     status, reason
         "moved" if a write was attempted, "advised" in advisory mode, otherwise "held"; and why.
+        A move that waits for ``Loop.commit`` is "proposed".
+    code
+        The kind of reason, as one of ``stages.CODES`` or a stage's own word.
     confirmed, arrived
         Whether every setpoint arrived, and which did. The first is None without a write, and
         if the loop was killed before it heard the plant's answer.
@@ -37,8 +40,8 @@ class Record:
         The shadow price of each limit that is active at the optimum.
     mode
         The term of each disjunction that the plant was in.
-    report
-        What the stages added.
+    report, details
+        What the stages added: numbers and words for the table, and any other plain data.
     clock
         When the cycle was decided, by this computer's clock and in UTC.
     """
@@ -61,6 +64,8 @@ class Record:
     mode: dict[str, str] = field(default_factory=dict)
     report: dict[str, float | str] = field(default_factory=dict)
     clock: datetime | None = field(default=None, compare=False, repr=False)
+    code: str = ""
+    details: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def _repr_html_(self) -> str:
         groups = ("readings", "bad", "estimates", "target", "setpoints", "prices", "mode")

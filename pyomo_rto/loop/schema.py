@@ -15,7 +15,7 @@ import pandas as pd
 
 from pyomo_rto.loop.record import Record
 
-VERSION = 1
+VERSION = 2
 APPLICATION_ID = int.from_bytes(b"PRTO", "big")
 
 TABLES = (
@@ -32,15 +32,49 @@ TABLES = (
         id INTEGER PRIMARY KEY CHECK (id = 0), value TEXT NOT NULL, crc32 INTEGER NOT NULL
     )""",
 )
-_PLAIN = ("cycle", "clock", "time", "status", "reason", "confirmed", "objective", "optimum")
+UPGRADE = (
+    "ALTER TABLE cycles ADD COLUMN code TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE cycles ADD COLUMN details TEXT NOT NULL DEFAULT '{}'",
+    "PRAGMA user_version = 2",
+)
+"""What makes format 2 of the ``TABLES``, which are format 1."""
+
+_PLAIN = ("code", "cycle", "clock", "time", "status", "reason", "confirmed", "objective", "optimum")
 _JSON = (
     *("arrived", "readings", "bad", "estimates", "bounds"),
-    *("target", "setpoints", "prices", "mode", "report"),
+    *("target", "setpoints", "prices", "mode", "report", "details"),
 )
-SELECT = f"SELECT {', '.join(_PLAIN + _JSON)} FROM cycles WHERE id >= ? AND id < ? ORDER BY id"
+_ROWS = "SELECT {} FROM cycles WHERE id >= ? AND id < ? ORDER BY id"
+SELECT = {
+    1: _ROWS.format(", ".join(["''", *_PLAIN[1:], *_JSON[:-1], "'{}'"])),
+    2: _ROWS.format(", ".join(_PLAIN + _JSON)),
+}
 REPLACE = (
     f"REPLACE INTO cycles (id, {', '.join(_PLAIN + _JSON)}) VALUES (?{', ?' * len(_PLAIN + _JSON)})"
 )
+
+# Format 1 has no codes. They follow from the wording of the release that wrote it.
+_OLD_REASONS = {
+    "probe": "towards [^;]*with a probe",
+    "optimum": "towards the new",
+    "target": "towards the accepted",
+    "at_optimum": "the plant is at the optimum",
+    "gate": r"the predicted gain|the optimum has not moved|\w+ rejected the move",
+    "blocked": "no allowed move",
+    "violation": "no move would lower",
+    "unsteady": "waiting for a steady|the plant's response",
+    "switched_off": "the operator has switched",
+    "old_samples": "the plant returned no new",
+    "no_reading": "the plant (returned|could not be read)",
+    "bad_reading": "the (input|disturbance|required)|no new sample|the readings would make|'",
+    "no_measurement": "no measurement",
+    "bad_status": "the plant's status|the (operator's )?bounds on",
+    "mode_unknown": "the plant's mode is unknown",
+    "solve_failed": "the solve failed",
+    "stage_failed": "a stage failed",
+    "not_recorded": "the move could not be recorded",
+}
+_OLD_REASON = re.compile("|".join(f"(?P<{code}>{words})" for code, words in _OLD_REASONS.items()))
 
 _STRING_OR_WORD = re.compile(r'"(?:[^"\\]|\\.)*"|Infinity|NaN')
 _STRICT = {"Infinity": "9e999", "NaN": "null"}
@@ -92,6 +126,7 @@ def _encode_time(time: Any) -> float | str | None:
 def encode(record: Record) -> tuple[Any, ...]:
     """Return a record as a row of the table ``cycles``, without its ``id``."""
     return (
+        record.code,
         int(record.cycle),
         _encode_time(record.clock),
         _encode_time(record.time),
@@ -105,7 +140,10 @@ def encode(record: Record) -> tuple[Any, ...]:
 
 def decode(row: Sequence[Any]) -> Record:
     """Undo ``encode``."""
-    cycle, clock, time, status, reason, confirmed, objective, optimum = row[: len(_PLAIN)]
+    code, cycle, clock, time, status, reason, confirmed, objective, optimum = row[: len(_PLAIN)]
+    if not code:
+        found = _OLD_REASON.match(reason)
+        code = found.lastgroup if found else "stage"
     groups = dict(zip(_JSON, json.loads(f"[{','.join(row[len(_PLAIN) :])}]"), strict=True))
     groups["bounds"] = {name: (low, high) for name, (low, high) in groups["bounds"].items()}
     for name in ("estimates", "prices", "report"):
@@ -120,5 +158,6 @@ def decode(row: Sequence[Any]) -> Record:
         objective=objective,
         optimum=optimum,
         clock=datetime.fromisoformat(clock),
+        code=code,
         **groups,
     )

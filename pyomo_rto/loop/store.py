@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pyomo_rto.errors import DataError, listed
+from pyomo_rto.errors import DataError
 from pyomo_rto.loop import schema
 from pyomo_rto.loop.record import Record
 
@@ -33,7 +33,8 @@ class StoredRecords(Sequence[Record]):
         for first in range(start, stop, _CHUNK):
             last = min(first + _CHUNK, stop)
             with _reading(self.path) as db:
-                records = list(map(schema.decode, db.execute(schema.SELECT, (first, last))))
+                select = schema.SELECT[db.execute("PRAGMA user_version").fetchone()[0]]
+                records = list(map(schema.decode, db.execute(select, (first, last))))
                 if len(records) != last - first:
                     raise ValueError("some cycles are missing")
             yield from records
@@ -79,9 +80,15 @@ class Store:
     path
         The file, which is made if it is not there.
     run
-        What is true of the whole run. An existing file must have the same tags, units and stages.
+        What is true of the whole run. The tags of an existing file are added to it.
     resume
         Called with an existing file's ``run`` and its last state, before anything is changed.
+        It raises if they do not fit.
+
+    Attributes
+    ----------
+    run : dict
+        What the file now says about the run.
     """
 
     def __init__(
@@ -92,19 +99,18 @@ class Store:
             raise DataError(f"There is no folder '{path.parent}' for the store.")
         if path.exists():
             with _reading(path) as db:
-                _compare(path, _read_run(db, path), run)  # so a wrong file gets no lock beside it
+                _read_run(db, path)  # so a wrong file gets no lock beside it
         with ExitStack() as undo, _explained(path):
             lock = undo.enter_context(closing(_lock(path)))
             found, count, state = _inspect(path) if path.exists() else (None, 0, None)
-            _compare(path, found, run)
             self.records = StoredRecords(path, count)
             if state is not None:
                 resume(found, state)
             self._db = db = undo.enter_context(closing(_connect(path, "rwc")))
             db.execute("PRAGMA synchronous = FULL")
             db.execute("PRAGMA fullfsync = ON")  # macOS does not flush the drive without it
-            if found is None:
-                _create(db, run)
+            self.run = _merged(found, run) if count else dict(run)
+            _write_run(db, self.run)
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA journal_size_limit = 8000000")
             self._file = path.stat()
@@ -254,33 +260,6 @@ def _inspect(path: Path) -> tuple[dict[str, Any] | None, int, Any]:
         return run, count, state
 
 
-def _compare(path: Path, found: Mapping[str, Any] | None, run: Mapping[str, Any]) -> None:
-    if found is None:
-        return
-    old, new = (
-        {(tag, role, side["about"]["units"].get(tag)) for tag, role in side["tags"].items()}
-        for side in (found, run)
-    )
-    if differing := sorted({tag for tag, _, _ in old ^ new}):
-        raise DataError(
-            f"The store '{path}' comes from another process, with other tags, roles or units "
-            f"({listed(map(repr, differing))}); give this loop a store of its own."
-        )
-    for role in dict.fromkeys(run["tags"].values()):  # stages keep arrays in the tags' order
-        was, now = ([k for k, x in side["tags"].items() if x == role] for side in (found, run))
-        if was != now:
-            raise DataError(
-                f"The store '{path}' has its {role}s in the order {listed(map(repr, was), 12)}; "
-                "give them to Process in that order, or give this loop a store of its own."
-            )
-    if found["stages"] != run["stages"]:
-        theirs, ours = (listed(side["stages"], 12) or "none" for side in (found, run))
-        raise DataError(
-            f"The store '{path}' comes from a loop with other stages ({theirs}; this one has "
-            f"{ours}); give this loop a store of its own."
-        )
-
-
 def _lock(path: Path) -> sqlite3.Connection:
     """Lock an empty file beside the store. The system lets go of it when a process dies."""
     lock = _connect(Path(f"{path}-lock"), "rwc", timeout=0)
@@ -300,15 +279,38 @@ def _lock(path: Path) -> sqlite3.Connection:
     )
 
 
-def _create(db: sqlite3.Connection, run: Mapping[str, Any]) -> None:
+def _merged(old: Any, new: Mapping[str, Any]) -> dict[str, Any]:
+    """A tag that is gone stays listed, since the earlier cycles have it."""
+    units = old["about"]["units"] | new["about"]["units"]
+    return {
+        "tags": new["tags"] | {k: role for k, role in old["tags"].items() if k not in new["tags"]},
+        "about": new["about"] | {"units": units},
+        "stages": old["stages"],  # which name the states that a format 1 run has left
+        "plant": old["plant"],
+    }
+
+
+def _write_run(db: sqlite3.Connection, run: Mapping[str, Any]) -> None:
+    """Make the tables or bring them up to date, and fill in ``run``: all of it or nothing."""
     with db:
         db.execute("BEGIN IMMEDIATE")
-        db.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
-        db.execute(f"PRAGMA user_version = {schema.VERSION}")
-        for table in schema.TABLES:
-            db.execute(table)
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if not version:
+            db.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
+        for statement in (*(() if version else schema.TABLES), *schema.UPGRADE * (version < 2)):
+            db.execute(statement)
+        if version == 1:
+            _keep_tags_with_state(db)
         rows = [(key, schema.strict_json(entry)) for key, entry in run.items()]
-        db.executemany("INSERT INTO run VALUES (?, ?)", rows)
+        db.executemany("REPLACE INTO run VALUES (?, ?)", rows)
+
+
+def _keep_tags_with_state(db: sqlite3.Connection) -> None:
+    """Format 1 has its state's tags in ``run``, where new ones are about to join them."""
+    (tags,) = db.execute("SELECT value FROM run WHERE key = 'tags'").fetchone()
+    for saved in db.execute("SELECT value, crc32 FROM state").fetchall():
+        state = schema.decode_state(*saved) | {"tags": json.loads(tags)}
+        db.execute("REPLACE INTO state VALUES (0, ?, ?)", schema.encode_state(state))
 
 
 def _release(db: sqlite3.Connection, lock: sqlite3.Connection, owner: int) -> None:

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pyomo_rto.errors import SolveError
+from pyomo_rto.process import Optimizer
 from pyomo_rto.process.modes import Term, changes
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.stages import Request
 
 _FAR = 1e9  # the excess of a condition where the model has no steady state
 _CLOSE = 1e-9
@@ -31,13 +32,15 @@ class Way:
 
     def __init__(
         self,
-        optimizer: Optimization,
+        optimizer: Optimizer,
+        request: Request,
         now: Mapping[str, float],
         old: Mapping[str, str],
         target: Mapping[str, float],
         new: Mapping[str, str],
     ) -> None:
         self.optimizer, self.now, self.old, self.target, self.new = optimizer, now, old, target, new
+        self.request = request
         self.crossings = {
             name: Crossing(
                 self._inside(name, old, now, target), 1 - self._inside(name, new, target, now)
@@ -62,7 +65,7 @@ class Way:
         tags = self.optimizer.process.inputs
         point = {u: x if tags[u].discrete else x + share * (end[u] - x) for u, x in start.items()}
         try:
-            return self.optimizer.term_check.at(point, mode, terms)
+            return self.optimizer.conditions(self.request.at(point, mode), terms)
         except SolveError:
             return np.array([_FAR])
 
@@ -116,7 +119,7 @@ class Way:
         """Return the inputs at a gain. An indicator switches once its new term is reached."""
         optimizer = self.optimizer
         waiting = {
-            optimizer.tag_of(term.binary)
+            id(term.binary)
             for name, crossing in self.crossings.items()
             if gain < crossing.reach - _CLOSE
             for term in optimizer.modes.terms.values()
@@ -124,6 +127,7 @@ class Way:
         }
         point = {}
         for u, x in self.now.items():
-            share = float(u not in waiting) if optimizer.process.inputs[u].discrete else gain
+            switched = float(id(optimizer.components[u]) not in waiting)
+            share = switched if optimizer.process.inputs[u].discrete else gain
             point[u] = self.target[u] if share == 1 else x + share * (self.target[u] - x)
         return point

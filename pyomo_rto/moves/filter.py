@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from pyomo_rto.errors import ModelError, SolveError, fraction
+from pyomo_rto.errors import ModelError, SolveError, fraction, suggestion
 from pyomo_rto.moves.crossing import Way
-from pyomo_rto.process.optimization import Optimization
+from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle
 
 _ARRIVED = 1e-5  # of an input's range
@@ -53,22 +53,25 @@ class InputFilter:
         self.max_ratio: float = float(max_ratio)
         self.cross_within: Any = cross_within
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Check the names of the disjunctions."""
         if isinstance(self.cross_within, Mapping):
-            optimizer.require_disjunctions("cross_within", self.cross_within)
+            known = optimizer.modes.disjunctions
+            for name in self.cross_within.keys() - known.keys():
+                hint = suggestion(name, known)
+                raise ModelError(f"cross_within names {name!r}, which is no disjunction. {hint}")
 
     def shape(self, cycle: Cycle, setpoints: dict[str, float]) -> dict[str, float]:
         """Return the filtered setpoints."""
         optimizer, now = cycle.optimizer, cycle.inputs
         if self.gain * optimizer.distance(now, setpoints) <= _ARRIVED:
             return setpoints
-        old = optimizer.mode_at(now) if cycle.present is None else cycle.present.mode
+        old = optimizer.mode_at(now, cycle.request) if cycle.present is None else cycle.present.mode
         try:
-            new = optimizer.mode_at(setpoints)
+            new = optimizer.mode_at(setpoints, cycle.request)
         except SolveError:  # these setpoints are in no mode, and the loop will move them into one
             new = old
-        way = Way(optimizer, now, old, setpoints, new)
+        way = Way(optimizer, cycle.request, now, old, setpoints, new)
         crossed = [name for name in way.crossings if self._is_near(cycle, way, name)]
         return way.point(way.admissible(self.gain, crossed, self.max_ratio))
 
@@ -76,7 +79,7 @@ class InputFilter:
         process, given = cycle.process, self.cross_within
         steps = {u: x - way.now[u] for u, x in way.target.items() if not process.tags[u].discrete}
         if given is None:
-            deciding = cycle.optimizer.term_check.inputs_of(way.terms(name, way.old)) or steps
+            deciding = cycle.optimizer.deciding_inputs(way.terms(name, way.old)) or steps
             steps = {u: x / process.scale(u) for u, x in steps.items() if u in deciding}
             given = _NEAR
         elif isinstance(given, Mapping):

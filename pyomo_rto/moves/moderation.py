@@ -7,15 +7,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
-from pyomo.common.modeling import unique_component_name
 from pyomo.core import Param
 
 from pyomo_rto.analysis.appraisal import Appraisal, Inapplicable
-from pyomo_rto.analysis.gauge import Gauge
 from pyomo_rto.errors import SolveError, positive
 from pyomo_rto.moves.block import Moderation, by_input  # type: ignore[attr-defined]
+from pyomo_rto.process import Optimizer, Solution
 from pyomo_rto.process.expressions import assign
-from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.stages import Cycle
 
@@ -71,78 +69,80 @@ class MoveModeration:
         self.ridge = bool(ridge)
         self._noise_theta = 0.0
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Put the block on the loop's problem, where it is inert until ``shape`` switches it on."""
-        gauge, scale = Gauge.of(optimizer), optimizer.objective_scale
-        defaults = dict(zip(gauge.inputs, gauge.ranges.tolist(), strict=True))
+        process, scale = optimizer.process, optimizer.objective_scale
+        defaults = {name: process.scale(name) for name in process.inputs}
         ranges = by_input("ranges", self.ranges, defaults)
         self._ranges = np.array(list(ranges.values()))
-        cost = optimizer.sense * optimizer.objective + sum(optimizer.penalties)
         self._block = block = Moderation(
-            inputs={name: optimizer.expression(name) for name in gauge.inputs},
-            objective=cost,
+            inputs={name: optimizer.expression(name) for name in process.inputs},
+            objective=optimizer.cost,
             theta=self.theta or 0.0,
             weights=self.weights,
             ranges=ranges,
         )
-        optimizer.block.add_component(unique_component_name(optimizer.block, "moderation"), block)
+        optimizer.add_block("moderation", block)
         optimizer.scale(block.loss, 1 / scale)
         optimizer.scale(block.shortfall, 1 / scale)
         block.on, block.gain = (Param(initialize=0.0, mutable=True) for _ in "ab")
-        optimizer.penalties.append(block.gain * block.cost - block.on * block.loss)
+        optimizer.add_penalty(block.gain * block.cost - block.on * block.loss)
 
     def shape(self, cycle: Cycle, setpoints: dict[str, float]) -> dict[str, float]:
         """Moderate ``cycle.target`` if it is this cycle's optimum, and return the setpoints."""
         optimum, now = cycle.optimum, cycle.inputs
         if optimum is None or cycle.target != optimum.inputs:
             return setpoints
-        appraisal = Appraisal.of(cycle)
-        gauge = appraisal.gauge
+        appraisal = cycle.appraisal
         if (
             cycle.optimizer.distance(now, optimum.inputs) <= TOLERANCE
             or appraisal.changes_mode
-            or (appraisal.excess_at(optimum.inputs) > gauge.round_off()).any()
+            or (appraisal.beyond() > appraisal.round_off).any()
         ):
             return setpoints
         block = self._block
         try:
-            target, loss = self._moderate(appraisal)
+            target, loss = self._moderate(cycle)
         except SolveError:
             cycle.notes.append("no moderated move was found, so the full one stands")
             return setpoints
-        finally:
-            assign([block.on, block.gain, block.cap], [0.0, 0.0, math.inf])
+        finally:  # the block must not bind any other solve
             block.place(self._ranges, self._ranges, 0.0, None, None, None)
         cycle.target, cycle.report["moderation.loss"] = target, loss
         if cycle.optimizer.distance(target, optimum.inputs) > 1e3 * TOLERANCE:
             cycle.notes.append(f"the move is moderated, for a predicted loss of {loss:.3g}")
         if setpoints == optimum.inputs:
             return dict(target)
-        full, part = (gauge.vector(x) - gauge.vector(now) for x in (optimum.inputs, setpoints))
+        full, part = (
+            appraisal.vector(x) - appraisal.vector(now) for x in (optimum.inputs, setpoints)
+        )
         share = float(part @ full / (full @ full))  # of the way, as an earlier stage chose
         return {name: now[name] + share * (x - now[name]) for name, x in target.items()}
 
-    def _moderate(self, appraisal: Appraisal) -> tuple[dict[str, float], float]:
-        block, gauge, optimizer = self._block, appraisal.gauge, appraisal.cycle.optimizer
+    def _moderate(self, cycle: Cycle) -> tuple[dict[str, float], float]:
+        block, appraisal, optimizer = self._block, cycle.appraisal, cycle.optimizer
         full = dict(appraisal.solution.inputs)
-        now, best = (gauge.vector(x) * gauge.ranges for x in (appraisal.cycle.inputs, full))
+        now, best = (appraisal.vector(x) * appraisal.ranges for x in (cycle.inputs, full))
         move = (best - now) / self._ranges
         if self.theta is None:
-            assign([block.theta], [self._default_theta(appraisal)])
-        whitening, axes = self._whitening(appraisal, move), self._axes(appraisal)
+            assign([block.theta], [self._default_theta(appraisal, optimizer.objective_scale)])
+        whitening, axes = (
+            self._whitening(appraisal, move),
+            self._axes(appraisal, optimizer.objective_scale),
+        )
         ceiling = block.theta.value * (move**2 @ [weight.value for weight in block.weight.values()])
         if ceiling == 0 or self.cap == 0:
             return full, 0.0
-        appraisal.solve_optimum()
-        start, cost = optimizer.save(), block.loss.value  # while it is inert, its best is zero
+        start = optimizer.solve(appraisal.request)
+        cost = block.loss.value  # while the block is inert, its best is zero
         block.place(now, best, cost, None, None, axes)
         gain = optimizer.objective_scale / ceiling
-        assign([block.on, block.gain, block.cap], [1.0, gain, self.cap or math.inf])
+        switched_on = [(block.on, 1.0), (block.gain, gain), (block.cap, self.cap or math.inf)]
+        request = appraisal.request.setting(switched_on).replace(elastic=False, key="moderation")
 
-        def solve(start: object) -> tuple[float, np.ndarray, float]:
-            with appraisal.in_mode():
-                optimizer.solve_for("moderation", appraisal.bounds, start=start)
-            point = gauge.vector(optimizer.solution().inputs) * gauge.ranges
+        def solve(start: Solution) -> tuple[float, np.ndarray, float]:
+            inputs = optimizer.solve(request.replace(start=start)).inputs
+            point = appraisal.vector(inputs) * appraisal.ranges
             return float(block.cost()), point, float(block.loss.value)
 
         found = [(ceiling, best, 0.0)]
@@ -155,27 +155,25 @@ class MoveModeration:
                 with suppress(SolveError):
                     found.append(solve(start))
         else:
-            starts = [start, *self._other_starts(appraisal, whitening, now, free[1], ceiling)]
+            starts = [start, *self._other_starts(cycle, whitening, now, free[1], ceiling)]
             block.place(now, best, cost, whitening, self.ucl, None)
-            assign([block.on, block.gain, block.cap], [1.0, gain, self.cap or math.inf])
             for other in starts:
                 with suppress(SolveError):
                     found.append(solve(other))
         _, point, loss = min(found, key=lambda candidate: candidate[0])
-        limits = np.array([appraisal.bounds[name] for name in gauge.inputs]).T
-        return dict(zip(gauge.inputs, np.clip(point, *limits).tolist(), strict=True)), loss
+        limits = np.array([appraisal.bounds[name] for name in appraisal.inputs]).T
+        return dict(zip(appraisal.inputs, np.clip(point, *limits).tolist(), strict=True)), loss
 
-    def _default_theta(self, appraisal: Appraisal) -> float:
+    def _default_theta(self, appraisal: Appraisal, scale: float) -> float:
         """In a corner of the bounds the optimum has no noise, so the last value stands."""
-        gauge = appraisal.gauge
         scatter = np.sum(appraisal.optimum.spread**2, axis=1)
         if scatter.sum() > TOLERANCE**2:
             linear, curved = appraisal.regret
             shrink = min(1.0, _WILDEST**2 / scatter.sum())
             loss = math.sqrt(shrink) * np.linalg.norm(linear) + shrink * np.sum(curved**2) / 2
-            move = shrink * scatter @ (gauge.ranges / self._ranges) ** 2
+            move = shrink * scatter @ (appraisal.ranges / self._ranges) ** 2
             self._noise_theta = float(loss**2 / move)
-        return max(self._noise_theta, (_WORTH * appraisal.cycle.optimizer.objective_scale) ** 2)
+        return max(self._noise_theta, (_WORTH * scale) ** 2)
 
     def _is_significant(self, whitening: np.ndarray, move: np.ndarray) -> bool:
         return bool(np.sum((whitening @ move) ** 2) >= (self.ucl or 0.0))
@@ -190,16 +188,16 @@ class MoveModeration:
             whitening[:, movable] = appraisal.whitening(appraisal.optimum)
         except Inapplicable:
             return None
-        whitening *= self._ranges / appraisal.gauge.ranges
+        whitening *= self._ranges / appraisal.ranges
         return whitening if self._is_significant(whitening, move) else None
 
-    def _axes(self, appraisal: Appraisal) -> np.ndarray | None:
+    def _axes(self, appraisal: Appraisal, scale: float) -> np.ndarray | None:
         """The ridge, followed by the other directions of the movable inputs."""
         if not self.ridge or not appraisal.movable.size:
             return None
-        movable, ratio = appraisal.movable, appraisal.gauge.ranges / self._ranges
+        movable, ratio = appraisal.movable, appraisal.ranges / self._ranges
         compliance = appraisal.optimum.compliance
-        if not abs(compliance).max() * appraisal.cycle.optimizer.objective_scale > 1e-7:
+        if not abs(compliance).max() * scale > 1e-7:
             return None
         axes = np.zeros((movable.size, ratio.size))
         scaled = (compliance * np.outer(ratio, ratio))[np.ix_(movable, movable)]
@@ -216,19 +214,18 @@ class MoveModeration:
 
     def _other_starts(
         self,
-        appraisal: Appraisal,
+        cycle: Cycle,
         whitening: np.ndarray,
         now: np.ndarray,
         inside: np.ndarray,
         ceiling: float,
-    ) -> Iterator[object]:
+    ) -> Iterator[Solution]:
         """Steady states where lines through ``inside`` leave the ellipsoid, on both sides.
 
         The lines follow the ellipsoid's shortest and longest axes.
         """
-        block, gauge, optimizer = self._block, appraisal.gauge, appraisal.cycle.optimizer
-        assign([block.on, block.gain, block.cap], [0.0, 0.0, math.inf])
-        limits = np.array([appraisal.bounds[name] for name in gauge.inputs]).T
+        block, appraisal = self._block, cycle.appraisal
+        limits = np.array([appraisal.bounds[name] for name in appraisal.inputs]).T
         directions = np.linalg.svd(whitening, full_matrices=False)[2]
         for direction in directions[sorted({0, len(directions) - 1})]:
             (_, before), (after, _) = self._sides(
@@ -236,10 +233,11 @@ class MoveModeration:
             )
             for length in (before, after):
                 point = np.clip(inside + length * direction * self._ranges, *limits)
+                inputs = dict(zip(appraisal.inputs, point.tolist(), strict=True))
                 with suppress(SolveError):
-                    optimizer.predict(dict(zip(gauge.inputs, point.tolist(), strict=True)))
+                    state = cycle.optimizer.solve(cycle.request.at(inputs))
                     if abs(block.loss.value) < 10 * math.sqrt(ceiling):  # or it cannot win
-                        yield optimizer.save()
+                        yield state
 
     def get_state(self) -> dict[str, float]:
         """Return the default weight that the noise last gave."""

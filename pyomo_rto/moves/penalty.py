@@ -12,9 +12,10 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_rto.errors import ModelError, suggestion
-from pyomo_rto.process.modes import Modes, Term, selected
-from pyomo_rto.process.optimization import Optimization
-from pyomo_rto.stages import Cycle
+from pyomo_rto.process import Optimizer
+from pyomo_rto.process.modes import Term, selected
+from pyomo_rto.process.optimization import MovePenaltyHooks
+from pyomo_rto.stages import Cycle, Request
 
 __all__ = ["MovePenalty"]
 
@@ -39,7 +40,7 @@ class WaiverData(BlockData):
         self.choice = Disjunction(expr=[self.stay, self.leave])
 
 
-class MovePenalty:
+class MovePenalty(MovePenaltyHooks):
     """Make the optimiser pay for moving, and for changing the mode.
 
     The cost that it minimises gains::
@@ -81,9 +82,9 @@ class MovePenalty:
                     least = "above 0" if name == "step" else "from 0 up"
                     raise ModelError(f"{name} takes finite numbers {least}, not {x!r}.")
 
-    def setup(self, optimizer: Optimization) -> None:
+    def setup(self, optimizer: Optimizer) -> None:
         """Put the costs on the loop's problem."""
-        process, modes = optimizer.process, Modes(optimizer.model)
+        process, modes = optimizer.process, optimizer.modes
         moving = [u for u, tag in process.inputs.items() if not tag.discrete]
         self._weights, self._steps = (
             _spread(name, given, moving)
@@ -115,27 +116,20 @@ class MovePenalty:
             charge = b.waiver.cost
         switching = sum(fee * left(modes.disjunctions[name]) for name, fee in fees.items())
         b.penalty = Expression(expr=charge + switching)
-        optimizer.penalties.append(b.penalty)
+        optimizer.add_penalty(b.penalty)
 
-    def prepare(self, cycle: Cycle) -> None:
-        """Take note of where the plant is, before the cycle's optimum is found."""
+    def constrain(self, cycle: Cycle, request: Request) -> Request:
+        """Count the costs from where the plant is, and keep the optimum within ``step``."""
         b, now = self._block, cycle.inputs
-        for name, param in b.current.items():
-            param._value = now[name]
         present = selected(cycle.mode if cycle.present is None else cycle.present.mode)
-        for name, param in b.was.items():
-            param._value = float(name in present)
+        settings = [(param, now[name]) for name, param in b.current.items()]
+        settings += [(param, float(name in present)) for name, param in b.was.items()]
         if self.waive:
             longest = {u: max(abs(x - now[u]) for x in cycle.bounds[u]) for u in self._weights}
-            b.waiver.most._value = sum(w * longest[u] ** 2 for u, w in self._weights.items())
-            return
-        for name, step in self._steps.items():
-            low, high = cycle.region.get(name, (-math.inf, math.inf))
-            cycle.region[name] = (max(low, now[name] - step), min(high, now[name] + step))
-
-    def shape(self, cycle: Cycle, setpoints: dict[str, float]) -> dict[str, float]:
-        """Return the setpoints as they are: the optimum has already paid."""
-        return setpoints
+            most = sum(weight * longest[u] ** 2 for u, weight in self._weights.items())
+            return request.setting([*settings, (b.waiver.most, most)])
+        steps = {name: (now[name] - x, now[name] + x) for name, x in self._steps.items()}
+        return request.setting(settings).within(steps)
 
     def __repr__(self) -> str:
         return (

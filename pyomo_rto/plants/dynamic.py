@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError, ModelError, listed
 from pyomo_rto.plants.arguments import noise_factor, noise_seed, require_inputs
-from pyomo_rto.process.dynamic import DynamicProcess, Motion, seconds
+from pyomo_rto.process.dynamic import DynamicProcess, Motion
 
 __all__ = ["DynamicPlant"]
 
@@ -64,9 +65,9 @@ class DynamicPlant:
         if not isinstance(process, DynamicProcess):
             raise ModelError("DynamicPlant takes a DynamicProcess. Wrap the model in one.")
         self.process, self.noise, self.seed = process, noise_factor(noise), noise_seed(seed)
-        self.period = seconds("period", period)
+        self.period = duration("period", period)
         given = self.period / 10 if sample_time is None else sample_time
-        self.sample_time = seconds("sample_time", given)
+        self.sample_time = duration("sample_time", given)
         if not 1 <= self.period / self.sample_time <= _MOST_SAMPLES:
             raise ModelError(
                 f"A period of {self.period:g} s must hold from 1 to {_MOST_SAMPLES:,} samples, "
@@ -81,7 +82,7 @@ class DynamicPlant:
         self._events: list[tuple[float, dict[str, float]]] = []
         if isinstance(schedule, Mapping):
             for when, changes in schedule.items():
-                at = seconds("A time in the schedule", when, zero=True)
+                at = duration("A time in the schedule", when, zero=True)
                 self._events.append((at, process.check_values(changes)))
             self._events.sort(key=lambda event: event[0])
         elif schedule is not None and self._schedule is None:

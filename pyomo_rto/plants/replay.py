@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyomo_rto.data import laboratory as lab
 from pyomo_rto.data import match_tags, read_history, read_laboratory, samples
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError
 from pyomo_rto.process import Process
 
@@ -55,7 +56,7 @@ class ReplayPlant:
         if rows is None:
             rows = period is None and samples.is_numbered(frame.index)
         self.rows = rows
-        self.period = None if period is None else samples.duration("period", period)
+        self.period = None if period is None else duration("period", period, infinite=True)
         self.written: list[dict[str, float]] = []
         self._count = 0
         frame = samples.checked(frame)[0]

@@ -17,12 +17,14 @@ from pyomo.core import (
     Objective,
     Reference,
     Suffix,
+    TransformationFactory,
     Var,
 )
 from pyomo.opt import SolverFactory, check_optimal_termination
 from pyomo.util.subsystems import TemporarySubsystemManager, add_local_external_functions
 
-from pyomo_rto.errors import ModelError, RTOError, SolveError
+from pyomo_rto.errors import ModelError, RTOError, SolveError, require_known
+from pyomo_rto.process.deadline import time_left
 from pyomo_rto.process.expressions import EVERYWHERE
 from pyomo_rto.process.modes import Modes
 from pyomo_rto.process.tags import present_value
@@ -32,6 +34,7 @@ from pyomo_rto.solvers.gdp.compiled import DEFAULTS
 from pyomo_rto.solvers.private import load_values
 from pyomo_rto.solvers.solved import IMPORTS
 from pyomo_rto.solvers.subset import CompiledSubset
+from pyomo_rto.solvers.watch import DISJUNCTIVE, refuse_unknown_components
 
 
 def find_solver(solver: Any) -> Any:
@@ -126,7 +129,9 @@ class Backend:
 
     def _solve(self, model: Any) -> None:
         start = self.save()
-        options = {"options": self.options} if self.options else {}
+        options: dict[str, Any] = {"options": self.options} if self.options else {}
+        if (left := time_left()) is not None:
+            options["timelimit"] = math.ceil(left)
         try:
             with LoggingIntercept(module="pyomo"):
                 results = self.solver.solve(model, load_solutions=False, **options)
@@ -185,9 +190,17 @@ class CompiledBackend(Backend):
 
     def solve(self) -> None:
         """Solve and load the solution, or raise ``SolveError`` and load nothing."""
-        outcome = self.compiled.solve(self.options)
+        outcome = self.compiled.solve(self._timed())
         if not outcome.ok:
+            time_left()  # raises if it was the deadline
             raise SolveError(outcome.message)
+
+    def _timed(self, share: float = 1.0) -> dict[str, Any]:
+        """Return the options, with a time limit of this share of what a deadline leaves."""
+        if (left := time_left()) is None:
+            return self.options
+        own = self.options.get("time_limit") or math.inf
+        return self.options | {"time_limit": min(share * left, own)}
 
     def save(self) -> Any:
         """Return the present point with its multipliers, as a start for later solves."""
@@ -292,3 +305,26 @@ def backend_for(model: Any, solver: Any, options: Mapping[str, Any]) -> Backend:
     """Return the backend that suits a solver object."""
     kind = CompiledBackend if type(solver) is CompiledIpopt else Backend
     return kind(model, solver, options)
+
+
+def check_transformation(name: Any) -> str | None:
+    """Return the name of one of Pyomo's transformations of disjunctions, or None, or raise."""
+    if name is not None:
+        known = [n for n in TransformationFactory if n.startswith("gdp.")]
+        require_known([name], known, "transformation", ModelError)
+    return name  # type: ignore[no-any-return]
+
+
+def choose_solver(model: Any, modes: Modes, solver: Any, transformation: str | None) -> Any:
+    """Return the user's solver, or else the default for a model, and raise if it cannot take it."""
+    solver = SolverFactory("rto.gdp" if modes else "rto.ipopt") if solver is None else solver
+    name = getattr(solver, "name", type(solver).__name__)
+    if modes and str(name).lower() in ("rto.ipopt", "ipopt", "ipopt_v2", "cyipopt"):
+        first = next(iter(modes.disjunctions or modes.integers), "its blocks")
+        raise ModelError(
+            f"'{name}' cannot make a discrete choice, such as that of '{first}'. Leave solver= "
+            "out to use 'rto.gdp', or fix the choice."
+        )
+    if is_ours(solver):
+        refuse_unknown_components(model, DISJUNCTIVE)
+    return solver

@@ -1,35 +1,43 @@
-"""What an optimisation problem needs in order to choose among modes."""
+"""What the economic problem needs in order to choose among modes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pyomo_rto.errors import ModelError, SolveError, suggestion
+from pyomo.core import Constraint, Param
+
+from pyomo_rto.errors import ModelError, SolveError, require_known
 from pyomo_rto.process.backends import Backend
-from pyomo_rto.process.modes import Mode, Modes
+from pyomo_rto.process.economics import Economics  # type: ignore[attr-defined]
+from pyomo_rto.process.expressions import EVERYWHERE
+from pyomo_rto.process.limits import sides_of
+from pyomo_rto.process.modes import Mode
 from pyomo_rto.process.problem import Problem, Selection
 from pyomo_rto.process.search import RoutedSearch
 from pyomo_rto.process.standstill import NonNegativeStates
+from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.process.term_check import TermCheck
+from pyomo_rto.request import Request
+from pyomo_rto.solvers.private import put, put_bounds, stated_bounds
 from pyomo_rto.solvers.recent import keep
 
-if TYPE_CHECKING:
-    from pyomo_rto.process.process import Process
-
-Bounds = Mapping[str, tuple[float, float]]
-
-_MODES_KEPT = 16
+_MODES_KEPT = 16  # enough for the points that one cycle asks about, and for a standing target
 
 
-class ModeChoice(Problem):
-    """A problem whose solves search the modes, keep some terms locked, or stay in one mode."""
+class DisjunctiveProblem(Problem):
+    """A problem whose solves search the modes that a request allows, or stay in one mode.
 
-    def __init__(self, process: Process, free: Iterable[str] = ()) -> None:
-        super().__init__(process, free)
-        self._locks: dict[str, int] = {}
+    Attributes
+    ----------
+    outputs : dict
+        Expressions to report for measurements in place of the model's own, such as corrected ones.
+    """
+
+    def __init__(self, process: TaggedModel, free: Iterable[str] = ()) -> None:
+        super().__init__(process, free, Economics(concrete=True))
+        self.outputs: dict[str, Any] = {}
         self._known: dict[tuple[float, ...], Mode] = {}
         self._displaced: list[tuple[Any, Any]] = []
         self._fresh: set[tuple[float, ...]] = set()
@@ -49,30 +57,10 @@ class ModeChoice(Problem):
         found = {s.name: process.model.find_component(s.source) for s in self.sides if s.keeps_sign}
         return [n for n, v in found.items() if process.by_mode.can_be_shut(v) or implied.is_zero(v)]
 
-    @property
-    def back_off(self) -> dict[str, float]:
-        """The margin from each limit. The ``floors`` get none, or no flow could be shut."""
-        return self._back_off
-
-    @back_off.setter
-    def back_off(self, margins: dict[str, float]) -> None:
-        self._back_off = {n: min(x, 0.0) if n in self.floors else x for n, x in margins.items()}
-
-    def require_disjunctions(self, argument: str, names: Iterable[str]) -> None:
-        """Raise unless an option names disjunctions of this problem."""
-        known = Modes(self.model).disjunctions
-        for name in names:
-            if name not in known:
-                raise ModelError(
-                    f"{argument} names {name!r}, which is no disjunction. {suggestion(name, known)}"
-                )
-
     def _make_backend(self) -> Backend:
-        return (
-            RoutedSearch(self.model, self.modes, self.process)
-            if self.modes
-            else super()._make_backend()
-        )
+        if not self.modes:
+            return super()._make_backend()
+        return RoutedSearch(self.model, self.modes, self.process)
 
     def set(self, values: Mapping[str, float], mode: Mapping[str, str] | None = None) -> None:
         """Give the fixed tags these values. The mode is left to each solve."""
@@ -80,35 +68,35 @@ class ModeChoice(Problem):
         self.assign(values)
         self._fresh.clear()
 
-    @contextmanager
-    def choosing(self, *, only: Iterable[str] = (), without: Iterable[str] = ()) -> Iterator[None]:
-        """Have the solves select some terms and leave others, by name."""
-        outer = self._locks
-        self._locks = outer | dict.fromkeys(only, 1) | dict.fromkeys(without, 0)
-        try:
-            yield
-        finally:
-            self._locks = outer
-
-    def _search(self, kind: str, elastic: bool) -> None:
+    def _steer(self, request: Request) -> None:
+        """Undo what a solve in one mode left, and switch the steering blocks for a request."""
         self._put_back()
-        search: Any = self.backend
-        usual = kind == "optimum" and not (elastic and search.infeasible)
-        search.route = "optimum" if usual else "other"
         for block in self.modes.steering:
-            block.enforced._value = float(kind in block.binds)
-        binaries = [(self.modes.terms[name].binary, on) for name, on in self._locks.items()]
+            put(block.enforced, float(request.steered and request.goal in block.binds))
+
+    def locks(self, request: Request) -> list[tuple[Any, int]]:
+        """Return the binaries that a request decides, each with its value."""
+        require_known(request.only | request.without, self.modes.terms, "term", ModelError)
+        states = dict.fromkeys(request.only, 1) | dict.fromkeys(request.without, 0)
+        return [(self.modes.terms[name].binary, on) for name, on in sorted(states.items())]
+
+    def _search(self, request: Request, elastic: bool) -> None:
+        self._steer(request)
+        search: Any = self.backend
+        usual = request.goal == "optimum" and not (elastic and search.infeasible)
+        search.route = "optimum" if usual else "other"
+        binaries = self.locks(request)
         for var, on in binaries:
             if (var.fixed and var.value != on) or not var.lb <= on <= var.ub:
                 raise SolveError(f"'{var.parent_block().name}' cannot be switched")
-        kept = [(var._lb, var._ub) for var, _ in binaries]
+        kept = [stated_bounds(var) for var, _ in binaries]
         try:
             for var, on in binaries:
                 var.bounds = (on, on)
             self.solve(beyond_zero=True)
         finally:
             for (var, _), pair in zip(binaries, kept, strict=True):
-                var.bounds = pair
+                put_bounds(var, *pair)
         self.mode = self.modes.read()
 
     def _put_back(self) -> None:
@@ -117,29 +105,34 @@ class ModeChoice(Problem):
             var, number = self._displaced.pop()
             var.set_value(number, skip_validation=True)
 
-    def _solve_in(self, mode: Mapping[str, str], bounds: Bounds) -> None:
+    def _solve_in(self, request: Request) -> None:
+        """Solve the NLP of one mode. At a point, only the mode's equations hold."""
+        mode, process = request.mode or {}, self.process
         self.backend.route = "mode"  # type: ignore[attr-defined]
-        for name, (number, _) in bounds.items():
-            self.components[name].set_value(self.process.tags[name].to_model(number), True)
+        for name, number in request.point.items() if request.goal == "at" else ():
+            self.components[name].set_value(process.tags[name].to_model(number), True)
         self._put_back()
         fixed = [(t.binary, t.binary.value) for t in self.modes.terms.values() if t.binary.fixed]
         self.modes.write(mode)
         self._displaced = [(var, number) for var, number in fixed if var.value != number]
-        ours = self.process.modes
-        structure = self.process.by_mode.of(mode)
-        added = [row for term in ours.chosen(mode) for row in self.modes.terms[term.name].rows]
-        skipped = [
-            *map(self.find, structure.conditions + structure.ties),
-            *self.block.limit.values(),
-        ]
-        self._selection = Selection(added, skipped, self.objective if structure.held else False)
+        if request.goal == "at":
+            structure = process.by_mode.of(mode)
+            chosen = (self.modes.terms[term.name] for term in process.modes.chosen(mode))
+            skipped = [
+                *map(self.find, structure.conditions + structure.ties),
+                *self.block.limit.values(),
+            ]
+            objective = self.objective if structure.held else False
+            self._selection = Selection([r for t in chosen for r in t.rows], skipped, objective)
+        else:
+            self._selection = Selection([r for t in self.modes.chosen(mode) for r in t.rows])
         self.solve(beyond_zero=True)
         self.mode = self.term_check.completed(mode)
 
     @cached_property
     def term_check(self) -> TermCheck:
         """The terms' conditions, as this problem has them."""
-        return TermCheck(self)  # type: ignore[arg-type]
+        return TermCheck(self, self.outputs.values())
 
     def remember(self, inputs: Mapping[str, float], mode: Mapping[str, str]) -> None:
         """Note the mode that goes with some inputs. It is trusted until the values are next set."""
@@ -150,3 +143,21 @@ class ModeChoice(Problem):
     def _recall(self, inputs: Mapping[str, float]) -> tuple[Mode | None, bool]:
         key = tuple(inputs[name] for name in self.process.inputs)
         return self._known.get(key), key in self._fresh
+
+
+def make_switchable(blocks: Sequence[Any]) -> None:
+    """Give each steering block that lacks it a Param ``enforced``, which multiplies its rows."""
+    for block in blocks:
+        require_known(block.binds, ("optimum", "nearest"), "goal to bind", ModelError)
+        if block.component("enforced") is not None:
+            continue
+        block.enforced = on = Param(initialize=1.0, mutable=True)
+        for row in block.component_data_objects(Constraint, True, False, EVERYWHERE):
+            if row.equality:
+                row.set_value(on * (row.body - row.upper) == 0)
+                continue
+            first, *second = sides_of(row)
+            row.set_value(on * first.excess <= 0)
+            for side in second:
+                name = f"{row.getname()} {side.name}"
+                row.parent_block().add_component(name, Constraint(expr=on * side.excess <= 0))

@@ -13,6 +13,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import ContinuousSet
 
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError, ModelError, suggestion
 from pyomo_rto.process.roles import Disturbance, Input, Measurement, Parameter
 from pyomo_rto.process.tags import belongs, checked_numbers, declare
@@ -20,18 +21,6 @@ from pyomo_rto.solvers.integrator import Integrator
 from pyomo_rto.solvers.tracing import Timeline, as_tuple
 
 __all__ = ["DynamicProcess"]
-
-
-def seconds(argument: str, given: Any, *, zero: bool = False) -> float:
-    """Return a duration, given as a number of seconds or a ``timedelta``, as a float."""
-    number = given.total_seconds() if hasattr(given, "total_seconds") else given
-    if isinstance(number, np.timedelta64):
-        number = number / np.timedelta64(1, "s")
-    plain = isinstance(number, (int, float, np.number)) and not isinstance(number, bool)
-    if not plain or not 0 <= number < math.inf or not (number or zero):
-        least = "zero or more" if zero else "above zero"
-        raise ModelError(f"{argument} must be a number of seconds, {least}, not {given!r}.")
-    return float(number)
 
 
 class DynamicProcess:
@@ -76,7 +65,7 @@ class DynamicProcess:
             raise ModelError("DynamicProcess takes a ConcreteModel.")
         if not isinstance(time, ContinuousSet) or not belongs(time, model):
             raise ModelError("time= takes the model's ContinuousSet, such as m.t.")
-        self.time_unit = seconds("time_unit", time_unit)
+        self.time_unit = duration("time_unit", time_unit)
         declared = {
             "input": inputs,
             "measurement": measurements,
@@ -110,7 +99,7 @@ class DynamicProcess:
                     f"dead_time names {name!r}, which is no input or disturbance. "
                     f"{suggestion(name, self._given)}"
                 )
-            self.dead_time[name] = seconds(f"The dead time of '{name}'", delay, zero=True)
+            self.dead_time[name] = duration(f"The dead time of '{name}'", delay, zero=True)
 
     def check_values(self, values: Mapping[str, Any] | None) -> dict[str, float]:
         """Return a mapping of input, disturbance and parameter tags as floats, or raise."""

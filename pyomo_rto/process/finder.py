@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
@@ -16,11 +16,9 @@ from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.modes import Mode, NoTermError, Term
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.search import exact_search
+from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers.private import put
-
-if TYPE_CHECKING:
-    from pyomo_rto.process.process import Process
 
 _NOISE = 4.0  # standard deviations by which a noisy reading may miss every term
 _ORDER = 1e-6  # of the objective: the charge for each place down a disjunction's list of terms
@@ -30,7 +28,7 @@ _WHOLE = 0.25  # how far a status may read from a whole number
 class ModeFinder(Problem):
     """Narrows the terms down by the tags, and leaves the rest to one disjunctive solve."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: TaggedModel) -> None:
         super().__init__(process)
         modes, b = self.modes, self.block
         for block in modes.steering:

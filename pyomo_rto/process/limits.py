@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pyomo.core import value
+from pyomo.core import Constraint, Var, value
 
+from pyomo_rto.errors import ModelError, as_float, positive
+from pyomo_rto.process.roles import Limit
 from pyomo_rto.process.structure import Structure
+from pyomo_rto.process.tags import belongs, members
 from pyomo_rto.solvers.newton import TRACE
 from pyomo_rto.solvers.private import stated_bounds
 
@@ -67,13 +71,69 @@ def bounded_by_limits(structure: Structure, measured: Iterable[Any]) -> list[Any
     return list({id(var): var for var in direct + derived if var.is_continuous()}.values())
 
 
+def checked_priority(name: str, given: Any) -> float:
+    """Return a limit's priority as a float, or raise."""
+    if not math.isfinite(as_float(given)):
+        raise ModelError(f"The priority of '{name}' must be a number, not {given!r}.")
+    return float(given)
+
+
+def checked_penalty(name: str, given: Any) -> float | None:
+    """Return a limit's penalty as a float, or None, or raise."""
+    return None if given is None else positive(f"The penalty of '{name}'", given, zero=True)
+
+
+def declare_limits(declared: Any, model: Any) -> dict[str, Limit]:
+    """Check what ``Process(limits=)`` was given, and return a ``Limit`` for each member."""
+    if declared is not None and not isinstance(declared, Mapping):
+        raise ModelError("Give the limits as a mapping from a name to a Limit or a constraint.")
+    found: dict[str, Limit] = {}
+    for name, given in (declared or {}).items():
+        limit = given if isinstance(given, Limit) else Limit(given)
+        if not isinstance(name, str) or not name.strip():
+            raise ModelError(f"A limit's name must be some text, not {name!r}.")
+        if getattr(limit.component, "ctype", None) not in (Constraint, Var):
+            raise ModelError(
+                f"The limit '{name}' must be an inequality of the model, or a Var with bounds, "
+                f"not {limit.component!r}."
+            )
+        priority, penalty = (
+            checked_priority(name, limit.priority),
+            checked_penalty(name, limit.penalty),
+        )
+        for member in members(limit.component):
+            if not belongs(member, model):
+                raise ModelError(f"The limit '{name}' ('{member.name}') is of another model.")
+            if any(member is other.component for other in found.values()):
+                raise ModelError(f"'{member.name}' is named twice in limits=.")
+            index = member.index() if limit.component.is_indexed() else None
+            label = ",".join(map(str, index)) if isinstance(index, tuple) else index
+            key = name if index is None else f"{name}[{label}]"
+            found[key] = replace(limit, component=member, priority=priority, penalty=penalty)
+    return found
+
+
 def limit_sources(
-    structure: Structure, measured: Iterable[Any], physical: Sequence[Any]
+    structure: Structure,
+    measured: Iterable[Any],
+    physical: Sequence[Any],
+    named: Mapping[str, Limit],
 ) -> list[Any]:
     """Return the inequalities, and the Vars with bounds, that are operating limits."""
     exempt = {id(component) for component in (*physical, *structure.holding)}
     candidates = structure.inequalities + bounded_by_limits(structure, measured)
-    return [source for source in candidates if id(source) not in exempt]
+    sources = {id(source): source for source in candidates if id(source) not in exempt}
+    for name, limit in named.items():
+        source = limit.component
+        state = source.is_variable_type() and structure.unknowns(source) and any(sides_of(source))
+        if id(source) in exempt or not (id(source) in sources or state):
+            raise ModelError(
+                f"The limit '{name}' ('{source.name}') is no operating limit. It must be an active "
+                "inequality or a state with bounds, and not among physical=. An input's bounds "
+                "belong in Input(bounds=...)."
+            )
+        sources[id(source)] = source
+    return list(sources.values())
 
 
 def lift(side: Side) -> None:

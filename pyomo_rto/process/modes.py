@@ -57,7 +57,7 @@ def selected(mode: Mapping[str, str]) -> list[str]:
 
 def steers(block: Any) -> bool:
     """Whether a block steers the next move instead of describing the plant."""
-    return isinstance(getattr(type(block), "binds", None), tuple)
+    return isinstance(getattr(block, "binds", None), (tuple, list, set, frozenset))
 
 
 def _ancestors(component: Any) -> Iterator[Any]:

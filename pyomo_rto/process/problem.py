@@ -6,12 +6,12 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Any as AnyIndex
-from pyomo.core import Block, ComponentUID, Constraint, Expression, Reals, Suffix, Var
+from pyomo.core import Block, ComponentUID, Constraint, Expression, Reals, Suffix, Var, value
 from pyomo.core.base.suffix import SuffixFinder
 
 from pyomo_rto.errors import ModelError, SolveError
@@ -20,12 +20,11 @@ from pyomo_rto.process.expressions import substitute
 from pyomo_rto.process.limits import Side, lift, sides_of
 from pyomo_rto.process.modes import Mode, Modes
 from pyomo_rto.process.ordered import is_added
-from pyomo_rto.process.solution import Limit, Solution
-from pyomo_rto.process.tags import present_value
+from pyomo_rto.process.solution import LimitState, Solution
+from pyomo_rto.process.tagged import TaggedModel
+from pyomo_rto.process.tags import Tag, present_value
+from pyomo_rto.solvers.private import put, raw_value, stated_bounds
 from pyomo_rto.solvers.translate import values_of
-
-if TYPE_CHECKING:
-    from pyomo_rto.process.process import Process
 
 TOLERANCE = 1e-6
 """Closer than this share of its scale, an input is at a point, or a quantity is on its limit."""
@@ -52,6 +51,8 @@ class Problem:
         The process to copy.
     free
         Tags to make free variables. A Param among them is replaced by a Var.
+    block
+        The block to add to, in place of a plain one. It has the Expression ``excess``.
 
     Attributes
     ----------
@@ -63,6 +64,8 @@ class Problem:
         The operating limits, which the model no longer enforces.
     excess
         An Expression for each of them, by name, that is positive where it is violated.
+    priorities, limit_prices : dict
+        The priorities and the penalties that were declared for the limits, by name.
     declared : dict
         Bounds that stand in for those that a tag was declared with.
     objective
@@ -71,12 +74,12 @@ class Problem:
         The mode that the problem is in, and the ``Structure`` of ``process.model`` in that mode.
     """
 
-    def __init__(self, process: Process, free: Iterable[str] = ()) -> None:
+    def __init__(self, process: TaggedModel, free: Iterable[str] = (), block: Any = None) -> None:
         process.refresh()
         self.process, self.revision = process, process.revision
         self._memo: dict[Any, Any] = {}
         self.model = process.model.clone(self._memo)
-        self.block = Block(concrete=True)
+        self.block: Any = Block(concrete=True) if block is None else block
         self.model.add_component(unique_component_name(self.model, "rto"), self.block)
         self.objective = self.find(process.objective)
         self.components = {name: self.find(tag.component) for name, tag in process.tags.items()}
@@ -91,14 +94,17 @@ class Problem:
         self.structure = process.structure
         self._held: list[Any] = []
         self._selection = Selection()
-        self.back_off: dict[str, float] = {}
+        self.priorities: dict[str, float] = {}
+        self.limit_prices: dict[str, float] = {}
+        self._named = {id(self.find(x.component)): (k, x) for k, x in process.named_limits.items()}
         self.declared: dict[str, tuple[float, float]] = {}
 
         self.block.measured = Expression(list(process.measurements))
         for name in process.measurements:
             component = self.components[name]
             self.block.measured[name] = component.expr if component is self.objective else component
-        self.block.excess = Expression(AnyIndex)
+        if block is None:
+            self.block.excess = Expression(AnyIndex)
         self.excess = self.block.excess
         self.add_limits(self.find(source) for source in process.limits)
         if self.objective is not None:
@@ -120,8 +126,15 @@ class Problem:
     def add_limits(self, sources: Iterable[Any]) -> None:
         """Take inequalities, or Vars' bounds, out of the model and list them as limits."""
         for source in sources:
-            for side in list(sides_of(source, self._name(source))):
+            name, declared = self._named.get(id(source), (None, None))
+            for side in list(sides_of(source, name or self._name(source))):
+                if side.name in self.excess:
+                    raise ModelError(f"Two limits are called '{side.name}'. Rename one in limits=.")
                 self.sides.append(side)
+                if declared is not None:
+                    self.priorities[side.name] = declared.priority
+                    if declared.penalty is not None:
+                        self.limit_prices[side.name] = declared.penalty
                 unit = self._unit(side)
                 self.excess[side.name] = side.excess if unit == 1 else side.excess / unit
                 if side.keeps_sign and side.source.name not in self.process.deciding:
@@ -131,9 +144,20 @@ class Problem:
 
     def _unit(self, side: Side) -> float:
         """The model's units in one of a limit's: a bound on a tag is in that tag's units."""
+        tag = self._tag_of_bound(side)
+        return 1.0 if tag is None else tag.conversion.factor
+
+    def _tag_of_bound(self, side: Side) -> Tag | None:
         tag = self.process.tags.get(self._name(side.source))
-        tagged = tag is not None and self.components[tag.name] is side.source
-        return tag.conversion.factor if tag and tagged else 1.0
+        return tag if tag is not None and self.components[tag.name] is side.source else None
+
+    def shift(self, side: Side, number: float | None) -> float:
+        """Return by how much a limit is loosened if this is its value. None is its own."""
+        if number is None:
+            return 0.0
+        tag = self._tag_of_bound(side)
+        bound = value(side.bound)
+        return side.sign * float(number - (bound if tag is None else tag.from_model(bound)))
 
     def _name(self, source: Any) -> str:
         tags = (name for name, component in self.components.items() if component is source)
@@ -181,7 +205,7 @@ class Problem:
         tag, var = self.process.tags[name], self.components[name]
         low = None if lower == -math.inf else tag.to_model(lower)
         high = None if upper == math.inf else tag.to_model(upper)
-        if (low, high) != (var._lb, var._ub):
+        if (low, high) != stated_bounds(var):
             var.bounds = (low, high)
 
     def expression(self, name: str) -> Any:
@@ -256,13 +280,13 @@ class Problem:
             self._nominal = process.nominal
             for ours, theirs in zip(self._numbers, process.numbers, strict=True):
                 if not ours.is_variable_type() or ours.fixed:
-                    ours._value = theirs._value
+                    put(ours, raw_value(theirs))
         self.values = {**process.nominal, **{process.owner[k]: x for k, x in values.items()}}
         for name, number in self.values.items():
             # Past Pyomo's checks: a reading may lie outside a domain, and must still be tried.
             leaf = self._sources[name]
             if not leaf.is_variable_type() or leaf.fixed:
-                leaf._value = process.tags[name].to_model(number)
+                put(leaf, process.tags[name].to_model(number))
 
     @cached_property
     def backend(self) -> Backend:
@@ -350,8 +374,14 @@ class Problem:
             for side in self.sides
         }
 
-    def solution(self, prices: Mapping[str, float] | None = None) -> Solution:
-        """Describe the last solve."""
+    def solution(
+        self,
+        prices: Mapping[str, float] | None = None,
+        margins: Mapping[str, float] | None = None,
+        penalties: Mapping[str, float] | None = None,
+    ) -> Solution:
+        """Describe the last solve, given its shadow prices and what it did with the limits."""
+        margins, penalties = margins or {}, self.limit_prices if penalties is None else penalties
         process, numbers = self.process, self.report.values().tolist()
         values = dict(zip(process.tags, numbers, strict=False))
         values |= {name: x for name, x in self.values.items() if name not in self.free}
@@ -366,9 +396,9 @@ class Problem:
         limits = {}
         for name, excess in excesses.items():
             near = TOLERANCE * scales[name]
-            active = abs(excess) <= near or abs(excess + self.back_off.get(name, 0.0)) <= near
+            active = abs(excess) <= near or abs(excess + margins.get(name, 0.0)) <= near
             price = math.nan if prices is None else prices.get(name, math.nan) if active else 0.0
-            limits[name] = Limit(excess, active, excess > near, price)
+            limits[name] = LimitState(excess, active, excess > near, price)
         given = {name: values[name] for name in self.values.keys() | self.free}
         return Solution(
             inputs={name: values[name] for name in process.inputs},
@@ -380,8 +410,13 @@ class Problem:
             limits=limits,
             gap=self.backend.gap,
             remark=self.backend.remark,
+            bought={name: limits[name].excess for name in penalties if limits[name].violated},
+            start=self._start_to_keep(),
             _loader=partial(_load, process, process.variables, values_of(self._copied), given),
         )
+
+    def _start_to_keep(self) -> Any:
+        return None
 
 
 def _binds(side: Side) -> bool:
@@ -389,7 +424,11 @@ def _binds(side: Side) -> bool:
 
 
 def _load(
-    process: Process, variables: list[Any], numbers: np.ndarray, given: dict[str, float], model: Any
+    process: TaggedModel,
+    variables: list[Any],
+    numbers: np.ndarray,
+    given: dict[str, float],
+    model: Any,
 ) -> None:
     pairs = [(v, x) for v, x in zip(variables, numbers.tolist(), strict=True) if not math.isnan(x)]
     pairs = [pair for pair in pairs if not is_added(pair[0])]

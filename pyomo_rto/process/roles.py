@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-__all__ = ["Disturbance", "Input", "Measurement", "Parameter"]
+__all__ = ["Disturbance", "Input", "Limit", "Measurement", "Parameter"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,11 @@ class Measurement:
         ``{"F1": 1, "F2": -1}`` in their place is a weighted sum.
     units
         The tag's units, if they are not the component's.
+    delay
+        For a laboratory or a slow analyser: how long before it is reported a sample was taken, in
+        seconds or as in ``"3h"``. Each change of the tag's value then counts as one result.
+    reference
+        This sensor is right, so the other sensors of its quantity are corrected against it.
     """
 
     component: Any
@@ -69,6 +74,8 @@ class Measurement:
     equation: Any = None
     depends_on: Any = None
     units: Any = None
+    delay: Any = None
+    reference: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,3 +119,24 @@ class Disturbance:
     _: KW_ONLY
     std: Any = None
     units: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """An operating limit, and what becomes of it when the limits conflict.
+
+    Parameters
+    ----------
+    component
+        An inequality, or a Var with bounds. An indexed one gives a limit for each member.
+    priority
+        A higher priority is kept at any cost to a lower one. Equals share the violation. A limit
+        that is not declared has the priority 0.
+    penalty
+        The limit may be exceeded at this cost for each unit, in the objective's units.
+    """
+
+    component: Any
+    _: KW_ONLY
+    priority: float = 0
+    penalty: float | None = None

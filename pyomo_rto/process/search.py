@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import Constraint, TransformationFactory, Var
+from pyomo.core import Constraint, Var
 from pyomo.opt import SolverFactory, TerminationCondition
 
-from pyomo_rto.errors import ModelError, RTOError, SolveError, listed, require_known
+from pyomo_rto.errors import ModelError, RTOError, SolveError, listed
 from pyomo_rto.process.backends import (
     Backend,
     CompiledBackend,
@@ -20,15 +21,13 @@ from pyomo_rto.process.backends import (
     our_options,
     stays_embedded,
 )
+from pyomo_rto.process.deadline import time_left
 from pyomo_rto.process.expressions import EVERYWHERE
 from pyomo_rto.process.modes import Modes
+from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.process.transformed import snapshot, transform
 from pyomo_rto.solvers import Sensitivity
 from pyomo_rto.solvers.gdp import CompiledGDP
-from pyomo_rto.solvers.watch import DISJUNCTIVE, refuse_unknown_components
-
-if TYPE_CHECKING:
-    from pyomo_rto.process.process import Process
 
 _Ending = TerminationCondition
 _SOLVED = (_Ending.optimal, _Ending.locallyOptimal, _Ending.globallyOptimal)
@@ -48,8 +47,10 @@ class NativeSearch(CompiledBackend):
 
     def solve(self) -> None:
         """Solve and load the best solution found, or raise ``SolveError`` and load nothing."""
-        answer = self.compiled.solve(self.options)
+        # Half of the time is kept back, so that the best mode so far can still be acted on.
+        answer = self.compiled.solve(self._timed(0.5))
         if not answer.found:
+            time_left()
             raise SolveError(answer.message)
         self.gap, self.stopped = answer.gap, not answer.ok
         self.remark = "" if answer.proved else answer.message
@@ -106,17 +107,20 @@ class OtherSearch(Backend):
             var.set_value(round(x) if whole else x, skip_validation=True)
 
     def _run(self, copy: Any) -> Any:
+        left = time_left()
         if is_gdpopt(self.solver):
             ours = dict.fromkeys(("mip_solver", "minlp_solver", "local_minlp_solver"), "rto.gdp")
             # A solver that has been used returns its last answer, if that is the better one.
             fresh = type(self.solver)()
             config = getattr(self.solver, "config", fresh.CONFIG)
             given = {x.name(): x.value() for x in config.user_values()} | self.options
+            given |= {} if left is None else {"time_limit": math.ceil(left / 2)}
             results = fresh.solve(copy, **(ours | {"nlp_solver": "rto.ipopt"} | given))
             return results.solver.termination_condition
         # Pyomo's direct interface to SCIP hangs once SCIP's log has filled its pipe.
         quiet = {"display/verblevel": 0} if "scip_" in str(getattr(self.solver, "name", "")) else {}
-        options = {"options": quiet | self.options} if quiet or self.options else {}
+        options: dict[str, Any] = {"options": quiet | self.options} if quiet or self.options else {}
+        options |= {} if left is None else {"timelimit": math.ceil(left / 2)}
         results = self.solver.solve(copy, load_solutions=False, **options)
         ending = results.solver.termination_condition
         if len(results.solution) and ending in _SOLVED + _STOPPED:
@@ -126,35 +130,12 @@ class OtherSearch(Backend):
         return ending
 
 
-def check_transformation(name: Any) -> str | None:
-    """Return the name of one of Pyomo's transformations of disjunctions, or None, or raise."""
-    if name is not None:
-        known = [n for n in TransformationFactory if n.startswith("gdp.")]
-        require_known([name], known, "transformation", ModelError)
-    return name  # type: ignore[no-any-return]
-
-
-def choose_solver(model: Any, modes: Modes, solver: Any, transformation: str | None) -> Any:
-    """Return the user's solver, or else the default for a model, and raise if it cannot take it."""
-    solver = SolverFactory("rto.gdp" if modes else "rto.ipopt") if solver is None else solver
-    name = getattr(solver, "name", type(solver).__name__)
-    if modes and str(name).lower() in ("rto.ipopt", "ipopt", "ipopt_v2", "cyipopt"):
-        first = next(iter(modes.disjunctions or modes.integers), "its blocks")
-        raise ModelError(
-            f"'{name}' cannot make a discrete choice, such as that of '{first}'. Leave solver= "
-            "out to use 'rto.gdp', or fix the choice."
-        )
-    if is_ours(solver):
-        refuse_unknown_components(model, DISJUNCTIVE)
-    return solver
-
-
-def _native(model: Any, process: Process, options: Mapping[str, Any]) -> NativeSearch:
+def _native(model: Any, process: TaggedModel, options: Mapping[str, Any]) -> NativeSearch:
     given = our_options(process.solver, process.solver_options)
     return NativeSearch(model, SolverFactory("rto.gdp"), {**given, **options})
 
 
-def _other(model: Any, process: Process) -> OtherSearch:
+def _other(model: Any, process: TaggedModel) -> OtherSearch:
     solver, transformation = process.solver, process.transformation
     if getattr(solver, "name", None) == "rto.ipopt":  # only the loop's blocks are disjunctive
         solver = SolverFactory("rto.gdp")
@@ -163,7 +144,7 @@ def _other(model: Any, process: Process) -> OtherSearch:
     return OtherSearch(model, solver, process.solver_options, transformation)
 
 
-def exact_search(model: Any, process: Process) -> Backend:
+def exact_search(model: Any, process: TaggedModel) -> Backend:
     """Return a backend that tells close calls apart."""
     if stays_embedded(model, process.solver):
         return _native(model, process, _EXACT)
@@ -182,7 +163,7 @@ class RoutedSearch(Backend):
         Where the next solve goes.
     """
 
-    def __init__(self, model: Any, modes: Modes, process: Process) -> None:
+    def __init__(self, model: Any, modes: Modes, process: TaggedModel) -> None:
         self.model, self.modes, self.route = model, modes, "optimum"
         self._variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
         self._mode = mode_backend(model, modes, process.solver, process.solver_options)

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.solution import Solution
-
-if TYPE_CHECKING:
-    from pyomo_rto.process.process import Process
+from pyomo_rto.process.tagged import TaggedModel
 
 _HINT = " If a Var's bound or domain is really an operating limit, write it as a Constraint."
 _STAGES = 8
@@ -26,7 +24,7 @@ class Simulation(Problem):
     Each run starts from the one before. ``free`` is for a caller that adds as many equations.
     """
 
-    def __init__(self, process: Process, free: Iterable[str] = ()) -> None:
+    def __init__(self, process: TaggedModel, free: Iterable[str] = ()) -> None:
         process.require_determined()
         super().__init__(process, free)
         if process.by_mode.settles:

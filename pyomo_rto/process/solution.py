@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-__all__ = ["Limit", "Solution"]
+__all__ = ["LimitState", "Solution"]
 
 
-class Limit(NamedTuple):
+class LimitState(NamedTuple):
     """One side of an operating limit, or of an input's bounds, at a solution.
 
     Attributes
@@ -45,12 +45,16 @@ class Solution:
     mode : dict
         The selected term of each disjunction.
     limits : dict
-        A ``Limit`` for each operating limit, by name. A two-sided constraint ``c`` and the bounds
-        of a measured Var or an input ``x`` appear as ``c.lower``, ``x.upper`` and so on.
+        A ``LimitState`` for each operating limit, by name. A two-sided constraint ``c`` and the
+        bounds of a measured Var or an input ``x`` appear as ``c.lower``, ``x.upper`` and so on.
     gap : float
         How far ``rto.gdp``'s answer may be from the best of all modes. Otherwise it is NaN.
     remark : str
         Why this may not be the best of all modes: a time limit, or a model that is not convex.
+    bought : dict
+        Those of the ``violations`` whose limits have a penalty.
+    start
+        The solver's point, from which a ``Request`` can start.
     """
 
     inputs: dict[str, float]
@@ -59,10 +63,12 @@ class Solution:
     mode: dict[str, str] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)
     disturbances: dict[str, float] = field(default_factory=dict)
-    limits: dict[str, Limit] = field(default_factory=dict)
+    limits: dict[str, LimitState] = field(default_factory=dict)
     gap: float = math.nan
     remark: str = ""
     _loader: Callable[[Any], None] | None = None
+    bought: dict[str, float] = field(default_factory=dict)
+    start: Any = None
 
     @property
     def active_limits(self) -> dict[str, float]:
@@ -73,6 +79,11 @@ class Solution:
     def violations(self) -> dict[str, float]:
         """How far each violated limit is exceeded."""
         return {name: limit.excess for name, limit in self.limits.items() if limit.violated}
+
+    @property
+    def unmet(self) -> dict[str, float]:
+        """The ``violations`` of the limits that cannot be bought out."""
+        return {name: x for name, x in self.violations.items() if name not in self.bought}
 
     def load(self, model: Any) -> None:
         """Write the Vars' values, and those of the tagged Params, into ``model``.
@@ -106,7 +117,7 @@ class Solution:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_loader": None}  # which holds a model, and those do not pickle
+        return {**self.__dict__, "_loader": None, "start": None}  # they hold a model
 
     def __repr__(self) -> str:
         parts = [] if self.objective is None else [f"objective={self.objective:.7g}"]

@@ -11,6 +11,7 @@ from typing import Any
 from pyomo.core import Constraint, Param, Reference, value
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError, ModelError, suggestion
 from pyomo_rto.process.expressions import leaves
 from pyomo_rto.process.modes import enclosing_term
@@ -44,6 +45,8 @@ class Tag:
     max_step: float = math.inf
     max_jump: float | None = None
     typical: float = 0.0
+    delay: float | None = None
+    reference: bool = False
 
     @property
     def discrete(self) -> bool:
@@ -273,6 +276,10 @@ def _with_numbers(tag: Tag, spec: Any) -> Tag:
             fields[option] = number
     if tag.role == "measurement" and not fields.keys() & {"std", "relative_std"}:
         fields["relative_std"] = 0.01
+    if tag.role == "measurement":
+        fields["reference"] = bool(spec.reference)
+        if spec.delay is not None:
+            fields["delay"] = duration(f"The delay of '{tag.name}'", spec.delay, zero=True)
     if (bounds := getattr(spec, "bounds", None)) is not None:
         fields["bounds"] = read_bounds(tag, bounds)
     start = present_value(tag.component)

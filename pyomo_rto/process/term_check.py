@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,27 +11,28 @@ from pyomo_rto.process.conditions import sizes_of
 from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.limits import sides_of
 from pyomo_rto.process.modes import Mode, Term, selected
+from pyomo_rto.process.problem import Problem
 from pyomo_rto.solvers import Evaluator
-
-if TYPE_CHECKING:
-    from pyomo_rto.process.optimization import Optimization
 
 
 class TermCheck:
-    """The conditions of each term, those of the loop's own blocks included."""
+    """The conditions of each term, those of the loop's own blocks included.
 
-    def __init__(self, optimizer: Optimization) -> None:
-        self._optimizer = optimizer
-        process = optimizer.process
-        inputs = {id(optimizer.components[name]): name for name in process.inputs}
-        known = inputs.keys() | {id(optimizer.find(var)) for var in process.variables}
-        known |= {id(v) for e in optimizer.outputs.values() for v in variables(e)}
+    ``outputs`` are the corrected measurements, whose Vars a condition may use.
+    """
+
+    def __init__(self, problem: Problem, outputs: Iterable[Any]) -> None:
+        self._problem = problem
+        process = problem.process
+        inputs = {id(problem.components[name]): name for name in process.inputs}
+        known = inputs.keys() | {id(problem.find(var)) for var in process.variables}
+        known |= {id(v) for e in outputs for v in variables(e)}
         sides: list[Any] = []
         self._places: dict[str, list[int]] = {}
         self._direct: dict[str, set[str]] = {}
-        for name, term in optimizer.modes.terms.items():
+        for name, term in problem.modes.terms.items():
             if name in process.modes.terms:
-                rows = [optimizer.find(row) for row in process.by_mode.conditions[name]]
+                rows = [problem.find(row) for row in process.by_mode.conditions[name]]
             else:
                 rows = [r for r in term.rows if known.issuperset(map(id, variables(r.expr)))]
             new = [side for row in rows for side in sides_of(row)]
@@ -54,24 +55,10 @@ class TermCheck:
         places = [i for term in terms for i in self._places[term.name]]
         return np.nan_to_num(self._evaluator.values()[places] / self._sizes[places], nan=1.0)  # type: ignore[no-any-return]
 
-    def at(
-        self, inputs: Mapping[str, float], mode: Mapping[str, str], terms: list[Term]
-    ) -> np.ndarray:
-        """Return ``excesses`` at some inputs, by the equations of a mode."""
-        optimizer = self._optimizer
-        if self.inputs_of(terms) is not None:
-            for name, x in inputs.items():
-                optimizer.components[name]._value = optimizer.process.tags[name].to_model(x)
-        else:
-            optimizer.solve_for(
-                "predict, on the way", {u: (x, x) for u, x in inputs.items()}, mode=mode
-            )
-        return self.excesses(terms)
-
     def completed(self, mode: Mapping[str, str]) -> Mode:
         """Return a mode with the terms that hold at present for the disjunctions it leaves out."""
-        found, near = dict(mode), self._optimizer.process.mode_tolerance
-        for name, terms in self._optimizer.modes.disjunctions.items():
+        found, near = dict(mode), self._problem.process.mode_tolerance
+        for name, terms in self._problem.modes.disjunctions.items():
             for term in terms if name not in found else ():
                 reached = term.parent is None or term.parent.name in selected(found)
                 if reached and (self.excesses([term]) <= near).all():

@@ -291,7 +291,7 @@ def test_a_saturated_input_is_named_and_the_other_still_optimised():
     assert true.values["b"] == approx(0.25, abs=0.04)
 
 
-@pytest.mark.parametrize("settling_time", [0, -1, float("nan"), "1 h", True])
+@pytest.mark.parametrize("settling_time", [0, -1, float("nan"), "an hour", True])
 def test_a_wrong_settling_time_is_refused(settling_time):
     with pytest.raises(rto.ModelError, match="settling_time must be a number of seconds"):
         rto.TransientGradients(settling_time=settling_time)

@@ -58,21 +58,14 @@ class Sampled(rto.SimulatedPlant):
 
 @pytest.mark.parametrize("disjunctive", [False, True])
 @pytest.mark.parametrize("adaptation", ADAPTATIONS)
-def test_each_combination_keeps_its_limits_or_is_refused(adaptation, disjunctive):
-    faults, ran = [], 0
+def test_each_combination_runs_and_keeps_its_limits(adaptation, disjunctive):
+    faults = []
     for gate, move in product(GATES, MOVES):
         stages = {"adaptation": ADAPTATIONS[adaptation](), "analysis": gate(), "move": move()}
         kind = Sampled if adaptation == "transient" else rto.SimulatedPlant
         plant = kind(process(disjunctive, 1.1))
-        try:
-            loop = rto.Loop(process(disjunctive), plant, **stages)
-        except rto.ModelError as refusal:
-            assert any(type(stage).__name__ in str(refusal) for stage in stages.values()) or (
-                "disjunct" in str(refusal)
-            )
-            continue
+        loop = rto.Loop(process(disjunctive), plant, **stages)
         history, truth = loop.run(7), plant.to_frame()
-        ran += 1
         checks = {
             "no cycle fails": all(record.optimum is not None for record in history)
             and not any("failed" in record.reason for record in history),
@@ -89,4 +82,3 @@ def test_each_combination_keeps_its_limits_or_is_refused(adaptation, disjunctive
             if not true
         ]
     assert not faults, "\n".join(faults)
-    assert ran or disjunctive

@@ -123,7 +123,7 @@ class OpcUaPlant:
         try:
             self._session.connect()
             self._check_nodes()
-            self._real = REHEARSAL not in self._session.namespaces  # a store keeps the two apart
+            self.real = REHEARSAL not in self._session.namespaces  # a store keeps the two apart
         except BaseException:
             self.close()
             raise

@@ -131,7 +131,9 @@ def test_a_kill_during_a_write_loses_nothing_and_frees_the_store(path):
         "loop.step()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", script, path], cwd=HERE.parent, **pipes) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", script, path], cwd=HERE.parents[1], **pipes
+    ) as child:
         child.stdout.readline()
         with pytest.raises(rto.DataError, match="in use by another loop"):
             rto.Loop(boiler.process(), boiler.plant(), store=path)
@@ -217,7 +219,7 @@ def _foreign(path):
         (lambda p: p.write_text("time,fuel\n" * 100), "not a run store"),
         (lambda p: p.write_text("x"), "not a run store"),
         (_foreign, "not a run store"),
-        (lambda p: sql(p, "PRAGMA user_version = 2"), "format 2, which is newer"),
+        (lambda p: sql(p, "PRAGMA user_version = 3"), "format 3, which is newer"),
         (lambda p: os.truncate(p, p.stat().st_size // 2), "damaged"),
         (lambda p: _overwrite(p, 3 * 4096, b"\xff" * 4096), "damaged"),
         (lambda p: sql(p, "DELETE FROM cycles WHERE id = 2"), "damaged"),
@@ -243,8 +245,6 @@ def test_a_store_of_another_set_up_is_left_alone(path):
     before = path.read_bytes()
     with pytest.raises(rto.DataError, match=r"another process.*'fuel', 'gas'"):
         rto.Loop(boiler.process("gas"), simulated(), store=path)
-    with pytest.raises(rto.DataError, match="other stages"):
-        make(path, move=None)
     assert path.read_bytes() == before
 
 

@@ -9,13 +9,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Param
 
 from pyomo_rto.analysis import arguments
 from pyomo_rto.errors import DataError, suggestion
+from pyomo_rto.process.economic_problem import EconomicProblem
 from pyomo_rto.process.expressions import assign
-from pyomo_rto.process.optimization import Bounds, Optimization
 from pyomo_rto.process.problem import TOLERANCE
+from pyomo_rto.request import Bounds, Request
+from pyomo_rto.solvers.private import raw_value
 
 _VAGUE = 100.0  # the standard deviation of what is undetermined, as a multiple of its size
 
@@ -28,7 +29,7 @@ class Errors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Linearisation:
     """A solution, and how it changes for one standard deviation of each independent error.
 
     The rows of ``values`` and ``slopes`` are the inputs as shares of their ranges, the limits'
@@ -67,57 +68,31 @@ class Point:
         return np.asarray(np.linalg.norm(self.slopes[self.size : -1], axis=1))
 
 
-class Gauge:
-    """Takes derivatives of one optimisation problem. Get it with ``of``, during set-up.
+class ErrorPropagation:
+    """Takes derivatives of the solutions of one economic problem, which must be calibrated.
 
-    It adds a linear term in the inputs to the cost. The term stays zero, and the optimum's
-    derivative in it is minus the inverse Hessian. So one factorisation of the optimality conditions
-    gives both the covariance and the curvature. A solver without sensitivities gets central
-    differences.
+    The optimum's derivative in the problem's ``tilt`` is minus the inverse Hessian. So one
+    factorisation of the optimality conditions gives both the covariance and the curvature. A
+    solver without sensitivities gets central differences.
     """
 
-    def __init__(self, optimizer: Optimization) -> None:
-        process = optimizer.process
-        self.optimizer, self.inputs = optimizer, list(process.inputs)
-        self.limits = list(optimizer.block.limit)
+    def __init__(self, problem: EconomicProblem) -> None:
+        process = problem.process
+        self.problem, self.inputs = problem, list(process.inputs)
+        self.limits = list(problem.block.limit)
         self.ranges = np.array([process.scale(name) for name in self.inputs])
-        self.scaled = [optimizer.expression(u) / process.scale(u) for u in self.inputs]
-        optimizer.block.tilt = Param(self.inputs, initialize=0.0, mutable=True)
-        self._tilts = list(optimizer.block.tilt.values())
-        optimizer.penalties.append(
-            sum(t * u for t, u in zip(self._tilts, self.scaled, strict=True))
-        )
-        self.latest: Any = None
-
-    @classmethod
-    def of(cls, optimizer: Optimization) -> Gauge:
-        """Return the gauge that the stages of one loop share."""
-        if "gauge" not in vars(optimizer):
-            vars(optimizer)["gauge"] = cls(optimizer)
-        return vars(optimizer)["gauge"]  # type: ignore[no-any-return]
+        self._tilts = list(problem.block.tilt.values())
 
     @cached_property
     def _report(self) -> Any:
-        optimizer = self.optimizer
-        limits = optimizer.reported()[len(optimizer.process.tags) :][: len(self.limits)]
-        cost = optimizer.sense * optimizer.objective + sum(optimizer.penalties)
-        return optimizer.backend.evaluator([*self.scaled, *limits, cost])
-
-    def vector(self, inputs: Mapping[str, float]) -> np.ndarray:
-        """Return inputs as shares of their ranges."""
-        return np.array([inputs[name] for name in self.inputs]) / self.ranges
-
-    def margins(self) -> np.ndarray:
-        """The back-off from each limit."""
-        return np.array([self.optimizer.back_off.get(name, 0.0) for name in self.limits])
-
-    def round_off(self) -> np.ndarray:
-        """The excess that counts as none, for each limit."""
-        return TOLERANCE * np.array([self.optimizer.limit_scales[name] for name in self.limits])
+        problem = self.problem
+        scaled = [problem.expression(u) / problem.process.scale(u) for u in self.inputs]
+        cost = problem.sense * problem.objective + sum(problem.block.penalties)
+        return problem.backend.evaluator([*scaled, *problem.block.corrected_excesses(), cost])
 
     def errors(self, covariance: Any) -> Errors:
         """Return the errors of a frame by tag. An infinite variance stands for a very wide one."""
-        process = self.optimizer.process
+        process = self.problem.process
         tags = list(covariance.index)
         if list(covariance.columns) != tags:
             raise DataError("covariance must have the same tags on its rows and its columns.")
@@ -134,33 +109,33 @@ class Gauge:
             matrix[i, :] = matrix[:, i] = 0.0
             matrix[i, i] = (_VAGUE * process.scale(tags[i])) ** 2
         units = np.array([process.tags[name].conversion.factor for name in tags])
-        leaves = [self.optimizer.components[name] for name in tags]
+        leaves = [self.problem.components[name] for name in tags]
         return factored(leaves, matrix * np.outer(units, units))
 
     def measure(
         self, solve: Callable[[], object], errors: Errors | None, *, curvature: bool = False
-    ) -> Point:
+    ) -> Linearisation:
         """Call ``solve`` and describe its solution. Without ``errors``, take no derivatives."""
         solve()
         values, size = self._report.values(), len(self.inputs)
         leaves, factor = errors or Errors([], np.zeros((0, 0)))
         tilts = self._tilts if curvature else []
         if not (factor.size or tilts):
-            return Point(size, values, np.zeros((values.size, 0)), np.zeros((0, 0)))
-        if (exact := self.optimizer.backend.sensitivity()) is not None:
+            return Linearisation(size, values, np.zeros((values.size, 0)), np.zeros((0, 0)))
+        if (exact := self.problem.backend.sensitivity()) is not None:
             found = exact.derivatives(self._report, [*leaves, *tilts])
             slopes, bends = found[:, : len(leaves)] @ factor, found[:size, len(leaves) :]
         else:
             slopes = self._differences(solve, leaves, factor, self._shares(leaves, factor))
-            steps = np.full(len(tilts), 1e-3 * self.optimizer.objective_scale)
+            steps = np.full(len(tilts), 1e-3 * self.problem.objective_scale)
             bends = self._differences(solve, tilts, np.eye(len(tilts)), steps)[:size]
             solve()
         compliance = -(bends + bends.T) / 2 if tilts else np.zeros((0, 0))
-        return Point(size, values, slopes, compliance)
+        return Linearisation(size, values, slopes, compliance)
 
     def _shares(self, leaves: Sequence[Any], factor: np.ndarray) -> np.ndarray:
         """Steps for differences: a twentieth of each error, and at most 1% of a tag's size."""
-        process, components = self.optimizer.process, self.optimizer.components
+        process, components = self.problem.process, self.problem.components
         sizes = {
             id(components[name]): process.scale(name) * process.tags[name].conversion.factor
             for name in process.given
@@ -175,7 +150,7 @@ class Gauge:
         directions: np.ndarray,
         steps: np.ndarray,
     ) -> np.ndarray:
-        origin = np.array([leaf._value for leaf in leaves], float)
+        origin = np.array([raw_value(leaf) for leaf in leaves], float)  # solve() leaves these be
         slopes = np.zeros((len(self._report.expressions), steps.size))
         try:
             for j, step in enumerate(steps):
@@ -187,27 +162,22 @@ class Gauge:
             assign(leaves, origin)
         return slopes
 
-    def at(self, inputs: Mapping[str, float], errors: Errors | None) -> Point:
+    def at(self, request: Request, inputs: Mapping[str, float], errors: Errors) -> Linearisation:
         """Describe the steady state at fixed inputs."""
-        return self.measure(lambda: self.optimizer.predict(inputs), errors)
+        return self.measure(lambda: self.problem.settle(request.at(inputs)), errors)
 
-    def center(self, bounds: Bounds, errors: Errors) -> Point | None:
-        """Describe the optimum without inequalities, if it is within one range of ``bounds``."""
-        optimizer = self.optimizer
-        wide = {}
+    def center(self, request: Request, errors: Errors) -> Linearisation | None:
+        """Describe the optimum without inequalities, if it is within one range of the bounds."""
+        bounds, wide = self.problem.box(request), {}
         for name, size in zip(self.inputs, self.ranges.tolist(), strict=True):
             low, high = bounds[name]
             wide[name] = (low - size, high + size) if low < high else (low, high)
-        margins, optimizer.back_off = optimizer.back_off, dict.fromkeys(self.limits, -math.inf)
-        try:
-            point = self.measure(
-                lambda: optimizer.solve_for("center", wide), errors, curvature=True
-            )
-        finally:
-            optimizer.back_off = margins
+        lifted = dict.fromkeys(self.limits, -math.inf)
+        free = request.replace(bounds=wide, region={}, margins=lifted, key="center")
+        point = self.measure(lambda: self.problem.run(free), errors, curvature=True)
         return None if self.on_bounds(point, wide).any() else point
 
-    def on_bounds(self, point: Point, bounds: Bounds) -> np.ndarray:
+    def on_bounds(self, point: Linearisation, bounds: Bounds) -> np.ndarray:
         """Mark the inputs that have room to move, and are on a bound."""
         low, high = np.array([bounds[name] for name in self.inputs]).T / self.ranges
         x = point.values[: point.size]
