@@ -23,6 +23,7 @@ from pyomo_rto.solvers.nlp import NLP
 _DENSE_SIZE = 120
 _FEW_FREEDOMS = 30
 _SYMMETRIC = {"SymmetricMode": True}
+_ZERO = 1e-15  # a smaller value is round-off, and says nothing of its variable's size
 _FLAT = 1e-10  # curvature below this share of the terms that make it up counts as none
 
 
@@ -90,6 +91,7 @@ class KKT:
         self._hj = np.concatenate([j[upper], i[mirrored]])
         self._flat_j = self._jj * self._size + self._ji + self._n
         self._flat_h = self._hj * self._size + self._hi
+        self._x = nlp.x
         self._basis: _Basis | None = None
 
     def factorize(
@@ -136,7 +138,10 @@ class KKT:
 
     def _split(self, j: np.ndarray) -> _Basis:
         n, m = self._n, self._m
-        order = _choose_basis(self._by_rows(j))
+        # In relative changes, a diffusivity of 1e-9 and a pressure of 1e7 start on equal terms.
+        sizes = abs(self._x[self.free])
+        sizes[sizes < _ZERO] = 1.0
+        order = _choose_basis(self._by_rows(j * sizes[self._jj]))
         columns = np.argsort(order)[self._jj]
         inside, outside = np.flatnonzero(columns < m), np.flatnonzero(columns >= m)
         square = _Pattern(inside, self._ji[inside], columns[inside], m)

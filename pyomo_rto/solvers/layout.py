@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Suffix
+from pyomo.core import Block, Suffix
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.gdp import Disjunct
 
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.solvers.evaluate import Evaluator
@@ -162,7 +163,7 @@ class Layout:
     def read_scaling(self, model: Any) -> None:
         """Take the scale factors from the model's ``scaling_factor`` suffixes."""
         self.scale[:] = 1.0
-        suffixes = model.component_objects(Suffix, active=True)
+        suffixes = model.component_objects(Suffix, active=True, descend_into=(Block, Disjunct))
         if not any(suffix.local_name == "scaling_factor" for suffix in suffixes):
             return
         finder = SuffixFinder("scaling_factor", 1.0, model)

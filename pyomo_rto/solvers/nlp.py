@@ -121,6 +121,8 @@ class NLP:
     ----------
     x, p, multipliers : numpy.ndarray
         The arguments of ``residuals`` and ``derivatives``.
+    statement : tuple
+        The symbols and the expressions that it was made from.
     residuals : Buffered
         Gives the Lagrangian's gradient with the rows' bodies behind it, and the objective.
     derivatives : Buffered
@@ -139,6 +141,7 @@ class NLP:
         self.hessian_rows, self.hessian_columns = entries(hessian)
 
         self._symbols = [x, p, weight, multipliers]
+        self.statement = x, p, f, g
         self._graphs = (f, g, gradient, jacobian, hessian)
         self._conditions = ca.vertcat(stationarity, g)
         self.x, self.p, self.multipliers = np.zeros(self.n), np.zeros(p.numel()), np.zeros(self.m)

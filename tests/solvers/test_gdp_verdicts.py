@@ -12,8 +12,10 @@ from pyomo.gdp import Disjunct, Disjunction
 from pytest import approx
 from random_gdp import assert_feasible, disturb, random_model
 
+from pyomo_rto import ModelError
 from pyomo_rto.models import classics
 from pyomo_rto.solvers.gdp import handover, strategy
+from pyomo_rto.solvers.nlp import NLP
 
 SEEDS = st.integers(0, 10**6)
 
@@ -148,3 +150,51 @@ def test_a_term_that_uses_its_own_indicator_under_big_m():
     copy = m.clone()
     solve(copy), solve_by_highs(m, 2.0)
     assert m.cost() == approx(copy.cost())
+
+
+def two_mills():
+    """Each grinds at most 3.2, along an S-shaped curve that no linear bound follows."""
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(initialize=4.0, mutable=True)
+    m.feed, m.made = pyo.Var([1, 2], bounds=(0, 2), initialize=1), pyo.Var([1, 2], initialize=1)
+    m.state = Disjunction(
+        [1, 2],
+        rule=lambda m, i: [
+            [m.made[i] == 4 * m.feed[i] ** 2 / (1 + m.feed[i] ** 2), m.feed[i] >= 0.2 * i],
+            [m.made[i] == 0, m.feed[i] == 0],
+        ],
+    )
+    m.supply = pyo.Constraint(expr=sum(m.made.values()) >= m.demand)
+    fees = sum(i * m.state[i].disjuncts[0].binary_indicator_var for i in (1, 2))
+    m.cost = pyo.Objective(expr=sum(m.feed.values()) + fees)
+    return m
+
+
+def test_an_infeasible_mode_is_followed_without_ipopt_until_it_is_feasible_again(monkeypatch):
+    m, runs, ipopt = two_mills(), [], NLP.ipopt
+    monkeypatch.setattr(NLP, "ipopt", lambda *given: runs.append(1) or ipopt(*given))
+    for m.demand in (4.0, 4.1, 4.2):
+        runs.clear()
+        solve(m)
+        assert m.cost() == approx(3 + 2 * math.sqrt(m.demand.value / (8 - m.demand.value)))
+    assert not runs
+    m.demand = 3.0
+    solve(m)
+    assert m.cost() == approx(1 + math.sqrt(3))
+
+
+def test_an_infeasible_demand_is_blamed_on_its_limit():
+    m = two_mills()
+    m.demand = 10
+    report = solve(m).solver
+    assert report.termination_condition == "infeasible"
+    assert "misses 'supply' by 3.6" in report.message
+
+
+def test_scaling_factors_inside_a_term_are_used():
+    m = two_mills()
+    term = m.state[1].disjuncts[0]
+    term.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    term.scaling_factor[term.constraint[1]] = 0.0
+    with pytest.raises(ModelError, match="scaling_factor"):
+        solve(m)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_rto.errors import listed
 from pyomo_rto.solvers import diagnose
+from pyomo_rto.solvers.gdp.elastic import Shortfall
 from pyomo_rto.solvers.gdp.modes import INFEASIBLE, UNBOUNDED
 from pyomo_rto.solvers.gdp.search import BranchAndCut
 
@@ -92,6 +93,7 @@ def conclude(search: BranchAndCut) -> Answer:
     return Answer(status, words, sense * cost, sense * bound, *counts)
 
 
+_MODES_EXPLAINED = 8  # each costs a run of Ipopt
 _NO_TIME = "the time limit was reached before a feasible solution was found"
 
 
@@ -128,7 +130,9 @@ def _rows_with(search: BranchAndCut, atoms: np.ndarray) -> str:
     p = search.programme
     marked = np.concatenate([np.zeros(p.size, dtype=bool), atoms])[p.columns]
     rows = np.unique(p.rows[marked & (search.numbers.entries != 0)])
-    return listed((f"'{p.statements[i].component.name}'" for i in rows), 3)
+    # Pyomo takes long to spell out a name, and a flowsheet has hundreds of such rows.
+    names = [f"'{p.statements[i].component.name}'" for i in rows[:3]]
+    return listed(names + [""] * (rows.size - 3), 3)
 
 
 def _without_bounds(search: BranchAndCut) -> str:
@@ -145,12 +149,28 @@ def _why(search: BranchAndCut, key: bytes) -> str:
     return diagnose.after_solving(search.programme.layout, outcome, mode.p, mode.lower, mode.upper)
 
 
+def _nearest(search: BranchAndCut, keys: list[bytes]) -> tuple[Shortfall, set[bytes]] | None:
+    """Return the least shortfall of some modes, and all the modes that are found to have one."""
+    x, found = search.centre[: search.programme.n], {}
+    for key in keys[:_MODES_EXPLAINED]:
+        mode = search.visited[key][0]
+        shortfall = mode.conflict is None and mode.smooth and search.modes.shortfall(mode, x)
+        if shortfall and shortfall.total:
+            found[key] = shortfall
+    return (min(found.values(), key=lambda each: each.total), set(found)) if found else None
+
+
 def _failure(search: BranchAndCut) -> tuple[str, str]:
     p, relaxation = search.programme, search.relaxation
     if search.unproved:
         tried = {key: outcome for key, (_, outcome) in search.visited.items() if outcome}
         keys = [key for key in tried if key in search.unproved] or list(tried)
         failed = [key for key in keys if tried[key].status != INFEASIBLE]
+        if nearest := _nearest(search, keys):
+            where = "in the nearest mode it" if len(keys) > 1 else "at best it"
+            # Where Ipopt only ran out of iterations, the slacks have settled the matter.
+            status = "infeasible" if search.finished and nearest[1].issuperset(failed) else "failed"
+            return status, f"the problem is infeasible: {where} misses {nearest[0].words}"
         words = _why(search, (failed or keys)[0])
         if len(keys) > 1:
             words = f"none of the {len(keys)} modes that were tried has a solution; in one, {words}"

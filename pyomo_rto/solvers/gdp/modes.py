@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from pyomo_rto.solvers.gdp import highs
+from pyomo_rto.solvers.gdp.elastic import Elastic, Shortfall
 from pyomo_rto.solvers.gdp.presolve import Reduced
 from pyomo_rto.solvers.gdp.programme import Programme
 from pyomo_rto.solvers.nlp import NLP, Outcome, PrimalDual
@@ -50,6 +51,7 @@ class Modes:
     def __init__(self, programme: Programme) -> None:
         self.programme, self._layout = programme, programme.layout
         self._points: dict[bytes, PrimalDual] = {}
+        self._failed: dict[bytes, Shortfall | None] = {}
         self._highs = highs.new_highs(presolve="off")
         self.options: Mapping[str, Any] = {}
         self.deadline = np.inf
@@ -64,6 +66,7 @@ class Modes:
     def remember(self, integers: np.ndarray, point: PrimalDual) -> None:
         """Make ``point`` the start of its mode."""
         keep(self._points, integers.tobytes(), point, _MODES_KEPT)
+        self._failed.pop(integers.tobytes(), None)
 
     def forget(self) -> None:
         """Drop every start."""
@@ -101,7 +104,13 @@ class Modes:
             return Outcome(
                 INFEASIBLE, method="presolve", message=f"'{mode.conflict.name}' cannot hold"
             )
-        return self._linear(mode) if mode.linear else self._newton(mode, self._last(mode))
+        if mode.linear:
+            return self._linear(mode)
+        return (
+            None
+            if self._failed.get(mode.integers.tobytes())
+            else self._newton(mode, self._last(mode))
+        )
 
     def from_hint(self, mode: Reduced, hint: Hint) -> Outcome | None:
         """Take Newton steps from the relaxation's solution, on the rows that it prices."""
@@ -133,6 +142,8 @@ class Modes:
             if outcome.ok or time.perf_counter() > self.deadline:
                 break
             last = None
+        if not outcome.ok and mode.smooth:
+            keep(self._failed, mode.integers.tobytes(), None, _MODES_KEPT)
         return outcome
 
     def from_point(self, mode: Reduced, x: np.ndarray, *, gently: bool = False) -> Outcome:
@@ -140,17 +151,50 @@ class Modes:
         extra = _GENTLE if gently else {}
         return self._ipopt(mode, x, None, {"max_iter": _ITERATIONS_OF_A_RETRY, **extra})
 
-    def _ipopt(
-        self, mode: Reduced, x: np.ndarray, last: PrimalDual | None, usual: Mapping[str, Any]
-    ) -> Outcome:
-        layout, n, options = self._layout, self._layout.nlp.n, {**usual, **self.options}
+    def _timed(self, usual: Mapping[str, Any]) -> dict[str, Any]:
+        options = {**usual, **self.options}
         if self.deadline < np.inf:
             left = self.deadline - time.perf_counter()
             options["max_wall_time"] = min(left, options.get("max_wall_time", np.inf))
+        return options
+
+    def _ipopt(
+        self, mode: Reduced, x: np.ndarray, last: PrimalDual | None, usual: Mapping[str, Any]
+    ) -> Outcome:
+        layout, n, options = self._layout, self._layout.nlp.n, self._timed(usual)
         start = np.clip(x, mode.lower[:n], mode.upper[:n])
         return layout.resolver.solve(
             start, last, mode.p, mode.lower, mode.upper, layout.scale, options
         )
+
+    def after_failure(self, mode: Reduced, reference: np.ndarray, cutoff: float) -> Outcome | None:
+        """Follow a mode that Ipopt has failed on. Return None if that settles nothing."""
+        key = mode.integers.tobytes()
+        if key not in self._failed:
+            return None
+        found = self.shortfall(mode, reference)
+        del self._failed[key]
+        if found is None or not found.total:
+            again = found and self.from_point(mode, found.point.values[: self.programme.n])
+            return again if again and again.ok else None
+        if found.point.objective < cutoff:
+            # The slacks may only be too cheap. In an infeasible mode no price removes them.
+            dearer = self._elastic.solve(mode, found, markup=1e3)
+            if dearer is None or dearer.total < found.total / 2:
+                return None
+        self._failed[key] = found
+        return Outcome(INFEASIBLE, message=f"at best it misses {found.words}")
+
+    def shortfall(self, mode: Reduced, reference: np.ndarray) -> Shortfall | None:
+        """Solve a mode with slacks. Return None if even that has no solution."""
+        last = self._failed.get(mode.integers.tobytes())
+        found = None if last is None else self._elastic.solve(mode, last)
+        options = self._timed({"max_iter": _ITERATIONS_OF_A_RETRY})
+        return found or self._elastic.solve(mode, last or reference, options)
+
+    @cached_property
+    def _elastic(self) -> Elastic:
+        return Elastic(self.programme)
 
     def evaluated(self, mode: Reduced, x: np.ndarray, multipliers: np.ndarray) -> PrimalDual:
         """Describe ``x`` as a solution, given the multipliers of the rows."""

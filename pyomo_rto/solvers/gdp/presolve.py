@@ -20,6 +20,8 @@ _ROUNDS = 12
 class Reduced:
     """The NLP of the mode in which the integer columns have the values ``integers``.
 
+    The rows at the places ``kept`` stay as they are, whether or not they can hold.
+
     Attributes
     ----------
     conflict : component or None
@@ -30,7 +32,9 @@ class Reduced:
         Whether no atom is left, and whether none with a corner is.
     """
 
-    def __init__(self, programme: Programme, numbers: Numbers, integers: np.ndarray) -> None:
+    def __init__(
+        self, programme: Programme, numbers: Numbers, integers: np.ndarray, kept: Any = slice(0)
+    ) -> None:
         self.programme, self.numbers, self.integers = programme, numbers, integers
         p, n, m = programme, programme.n, programme.layout.nlp.m
         terms = p.live(integers)
@@ -40,7 +44,9 @@ class Reduced:
         self._high = np.concatenate([numbers.upper[:n], integers])
         self._counted = numbers.entries != 0
         self._steps: list[tuple[np.ndarray, ...]] = []
+        stated, self._pending[kept] = self._pending[kept].copy(), False
         self.conflict = self._reduce()
+        self._pending[kept] = stated
         if self.conflict is not None:
             return
         pending = self._pending.copy()

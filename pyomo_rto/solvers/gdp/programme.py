@@ -187,14 +187,18 @@ class Programme:
         """Whether each term holds in the mode that the integer columns describe."""
         return np.concatenate([[True], integers[self.indicator[1:] - self.n] > 0.5])
 
+    def terms(self, numbers: Numbers, columns: np.ndarray) -> np.ndarray:
+        """Return what each entry adds to its row, at the continuous and the integer columns."""
+        atoms = self.atoms.evaluate(columns[self.arguments])[0]
+        terms = numbers.entries * np.concatenate([columns, atoms])[self.columns]
+        return np.where(numbers.entries == 0, 0.0, terms)
+
     def misses(self, numbers: Numbers, columns: np.ndarray) -> tuple[np.ndarray, float]:
         """Return by what share of its size a point breaks each row, and the objective there.
 
         The point gives the continuous and the integer columns. An undefined row misses by infinity.
         """
-        atoms, count = self.atoms.evaluate(columns[self.arguments])[0], self.row_term.size
-        terms = numbers.entries * np.concatenate([columns, atoms])[self.columns]
-        terms[numbers.entries == 0] = 0.0
+        terms, count = self.terms(numbers, columns), self.row_term.size
         bodies = numbers.constants + np.bincount(self.rows, terms, count)
         excess = np.fmax(numbers.row_lower - bodies, bodies - numbers.row_upper)
         excess /= np.maximum(1.0, np.bincount(self.rows, abs(terms), count))

@@ -158,6 +158,9 @@ class BranchAndCut:
         return outcome
 
     def _solve(self, mode: Reduced, hint: Hint | None) -> Outcome:
+        reference = self.centre[: self.programme.n]
+        if outcome := self.modes.after_failure(mode, reference, self.cutoff):
+            return outcome
         if hint is not None:
             if outcome := self.modes.from_hint(mode, hint):
                 return outcome
@@ -165,7 +168,7 @@ class BranchAndCut:
             if loose and rules_out(self.relaxation, mode.integers, self.cutoff):
                 self.floor = min(self.floor, self.cutoff)
                 return Outcome(INFEASIBLE, method="simplex")
-        return self.modes.thoroughly(mode, hint, self.centre[: self.programme.n])
+        return self.modes.thoroughly(mode, hint, reference)
 
     def _hint(self, relaxed: Relaxed | None) -> Hint | None:
         if relaxed is None or relaxed.columns is None or relaxed.solution is None:

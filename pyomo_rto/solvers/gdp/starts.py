@@ -70,8 +70,10 @@ def try_others(search: BranchAndCut) -> None:
     """Solve the best modes again from other points, if their bounds lie far below the best."""
     keys = sorted(search.unproved, key=lambda key: (search.cost_of(key), search.unproved[key]))
     for rank, key in enumerate(keys[:_MODES_RETRIED]):
-        mode = search.visited[key][0]
-        for x in () if mode.conflict is not None else _points(search, mode, widely=not rank):
+        mode, outcome = search.visited[key]
+        if outcome is None or outcome.message:  # it is known why the mode has no solution
+            continue
+        for x in _points(search, mode, widely=not rank):
             narrow = search.best and search.cutoff - search.unproved[key] <= _WIDE * abs(
                 search.cutoff
             )
