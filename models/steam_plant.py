@@ -148,7 +148,7 @@ def _user(b: Any, header: str, number: int) -> None:
     _equations(b, lost=b.steam - b.condensate)
 
 
-def _headers(m: Any) -> None:
+def _headers(m: Any, charge: Any, discharge: Any) -> None:
     makers, (first, second, third) = (
         [*m.boiler.values(), *m.gas_turbine.values()],
         m.turbine.values(),
@@ -173,17 +173,18 @@ def _headers(m: Any) -> None:
         == used["HP"] + first.inlet + second.inlet + m.drivers + m.letdown
     )
     m.medium = pyo.Constraint(
-        expr=first.extraction + 1.09 * m.letdown == used["MP"] + third.inlet + m.low_letdown
+        expr=first.extraction + 1.09 * m.letdown
+        == used["MP"] + third.inlet + m.low_letdown + charge
     )
     supplied = first.exhaust + second.inlet + m.drivers + sum(unit.flash for unit in makers)
     m.low = pyo.Constraint(
-        expr=supplied + 1.05 * m.low_letdown == used["LP"] + m.stripping + m.vent
+        expr=supplied + 1.05 * m.low_letdown + discharge == used["LP"] + m.stripping + m.vent
     )
     m.split_range = Disjunction(expr=[m.vent == 0, m.low_letdown == 0])
     m.no_backflow = pyo.Constraint(expr=m.letdown >= 0)
 
 
-def flowsheet() -> Any:
+def flowsheet(*, accumulator: bool = False) -> Any:
     """Build the plant at its nominal prices and demands, without the ``STEERING`` blocks."""
     m = pyo.ConcreteModel("Steam plant")
     for name, number in _NOMINAL.items():
@@ -197,7 +198,9 @@ def flowsheet() -> Any:
         expr=m.pump["feed1"].turbine.indicator_var | m.pump["feed2"].turbine.indicator_var
     )
     m.user = pyo.Block(list(_DEMANDS), range(len(_SHARES)), rule=_user)
-    _headers(m)
+    if accumulator:  # it takes medium-pressure steam, and gives it back at low pressure
+        m.charge, m.discharge = (pyo.Var(bounds=(0, 40), initialize=0.0) for _ in range(2))
+    _headers(m, *((m.charge, m.discharge) if accumulator else (0, 0)))
 
     burners = [*m.boiler.values(), *m.gas_turbine.values()]
     own_use = sum(b.fan for b in m.boiler.values()) + sum(pump.power for pump in m.pump.values())
@@ -256,9 +259,13 @@ def week(seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(hours, name="hour"))
 
 
-def process(**options: Any) -> rto.Process:
-    """Return the plant as a process, with each boiler's fouling to be estimated."""
-    m = flowsheet()
+def process(*, committed: bool = False, accumulator: bool = False, **options: Any) -> rto.Process:
+    """Return the plant as a process, with each boiler's fouling to be estimated.
+
+    With ``committed``, the pumps' drivers and the standby boiler have minimum times and costs of
+    starting. With ``accumulator``, the plant can store 120 t of steam.
+    """
+    m = flowsheet(accumulator=accumulator)
     inputs = {f"boiler{i}": m.boiler[i].steam for i in list(_BOILERS)[1:]}
     for i, unit in m.gas_turbine.items():
         inputs |= {f"gas_turbine{i}": unit.power, f"duct{i}": unit.duct_firing}
@@ -267,6 +274,16 @@ def process(**options: Any) -> rto.Process:
     inputs |= {f"{name}_on_steam": pump.turbine.indicator_var for name, pump in m.pump.items()}
     measurements = {f"heat{i}": rto.Measurement(b.heat, std=0.1) for i, b in m.boiler.items()}
     measurements |= {"boiler1": rto.Measurement(m.boiler[1].steam, std=0.1)}
+    if committed:
+        change: Any = {"min_up": "4h", "min_down": "4h", "start_cost": 15.0, "stop_cost": 15.0}
+        units = {name: rto.Commitment(pump.turbine, **change) for name, pump in m.pump.items()}
+        firing = m.boiler[5].standby.region[1]
+        units["standby"] = rto.Commitment(firing, min_up="6h", min_down="3h", start_cost=200.0)
+        options.setdefault("commitments", units)
+    if accumulator:
+        inputs |= {"charge": m.charge, "discharge": m.discharge}
+        store = rto.Inventory(0.97 * m.charge - m.discharge, bounds=(0, 120), final=60)
+        options.setdefault("inventories", {"accumulator": store})
     return rto.Process(
         m,
         inputs=inputs,
@@ -280,11 +297,13 @@ def process(**options: Any) -> rto.Process:
     )
 
 
-def plant(*, cycles_per_hour: int = 1, **options: Any) -> rto.SimulatedPlant:
+def plant(
+    *, cycles_per_hour: int = 1, accumulator: bool = False, **options: Any
+) -> rto.SimulatedPlant:
     """Return the plant, with two fouled boilers, running through ``week()`` again and again."""
     hourly = week().to_dict("records")
     return rto.SimulatedPlant(
-        process(),
+        process(accumulator=accumulator),
         start={"fouling2": 1.05, "fouling4": 1.02},
         schedule=lambda cycle: hourly[cycle // cycles_per_hour % len(hourly)],
         **options,

@@ -51,8 +51,22 @@ from pyomo_rto.loop.cost import design_cost, losses
 from pyomo_rto.loop.studies import Scenario, Study, StudyResult
 from pyomo_rto.moves import InputFilter, MoveModeration
 from pyomo_rto.moves.penalty import MovePenalty
+from pyomo_rto.planning import Horizon
 from pyomo_rto.plants import DynamicPlant, OpcUaPlant, ReplayPlant, SimulatedPlant
-from pyomo_rto.process import Disturbance, Input, Limit, Measurement, Parameter, Process, Solution
+from pyomo_rto.process import (
+    Budget,
+    Commitment,
+    Disturbance,
+    Input,
+    Inventory,
+    Limit,
+    Measurement,
+    Parameter,
+    PeakCharge,
+    Plan,
+    Process,
+    Solution,
+)
 from pyomo_rto.process.dynamic import DynamicProcess
 from pyomo_rto.report import Report
 
@@ -65,6 +79,8 @@ __all__ = [
     "BatchLoop",
     "BatchProcess",
     "BroydenGradients",
+    "Budget",
+    "Commitment",
     "DataError",
     "DataWarning",
     "Disturbance",
@@ -74,9 +90,11 @@ __all__ = [
     "FiniteDifferences",
     "Fit",
     "History",
+    "Horizon",
     "HotellingTest",
     "Input",
     "InputFilter",
+    "Inventory",
     "Limit",
     "Loop",
     "Measurement",
@@ -88,6 +106,8 @@ __all__ = [
     "OpcUaPlant",
     "OverlapTest",
     "Parameter",
+    "PeakCharge",
+    "Plan",
     "Process",
     "ProfitTest",
     "RTOError",

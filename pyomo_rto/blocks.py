@@ -6,6 +6,7 @@ from pyomo_rto.batch import Collocation
 from pyomo_rto.disjunctive import Contract, DisjointRegions, DualExcitation, MinimumMove, Piecewise
 from pyomo_rto.estimation import Reconciliation
 from pyomo_rto.moves import Moderation
+from pyomo_rto.planning import MultiPeriod
 from pyomo_rto.process.economics import Economics  # type: ignore[attr-defined]
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "MinimumMove",
     "Moderation",
     "Modifiers",
+    "MultiPeriod",
     "Overlap",
     "Piecewise",
     "Reconciliation",

@@ -58,7 +58,7 @@ class Request:
     limits, priorities, penalties
         For some limits, a value, a priority or a penalty in place of the declared one.
     only, without
-        The names of terms that must hold, and of terms that must not.
+        The names of terms that must hold, and of terms that must not. A binary counts as a term.
     mode
         One term for each disjunction. The modes are then not searched.
     elastic

@@ -283,6 +283,9 @@ class PlantHooks(Protocol):
     def check_tags(self, process: Process) -> None:
         """Raise, when the loop is made, if the plant does not fit the process."""
 
+    def set_period(self, seconds: float) -> None:
+        """Take note of the loop's period, when the loop is made, if it has one."""
+
     @property
     def advisory(self) -> bool:
         """True if nothing may be written."""

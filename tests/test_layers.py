@@ -11,7 +11,7 @@ LAYERS = [
     {"solvers"},
     {"process"},
     {"estimation", "disjunctive", "data"},
-    {"adaptation", "analysis", "moves", "batch", "plants"},
+    {"adaptation", "analysis", "moves", "planning", "batch", "plants"},
     {"loop"},
     {"models", "report", "blocks"},
     {"cli", "benchmarks"},

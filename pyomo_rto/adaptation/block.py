@@ -51,6 +51,8 @@ class ModifiersData(BlockData):
         one equality for each of several terms.
     physical : iterable, optional
         Inequalities, and Vars with bounds, to leave alone.
+    expressions : iterable, optional
+        Named Expressions to correct as well, such as an inventory's rate.
 
     Attributes
     ----------
@@ -85,6 +87,7 @@ class ModifiersData(BlockData):
         outputs: Mapping[str, Any],
         equations: Mapping[str, Any] | None = None,
         physical: Iterable[Any] = (),
+        expressions: Iterable[Any] = (),
     ) -> None:
         """Declare the corrections, and put them into the model."""
         model = self.model()
@@ -118,6 +121,7 @@ class ModifiersData(BlockData):
                 if not side.keeps_sign:
                     lift(side)
         rows += model.component_data_objects(Objective, active=True)
+        rows += expressions  # last, or a row that uses one would be corrected twice
         self.reached = self._correct(by_mode, additive, rows)
         for y, listed_rows in named.items():
             for row in listed_rows:

@@ -57,6 +57,7 @@ class Corrections:
             inputs={name: optimizer.components[name] for name in self.inputs},
             outputs={name: optimizer.economics.measured[name] for name in self.outputs},
             equations=equations,
+            expressions=optimizer.economics.ahead.linked.values(),
             physical=[
                 *map(problem.find, process.physical),
                 *(s.source for s in problem.sides),

@@ -249,7 +249,9 @@ class SteadyState:
     def _movers(self, recent: pd.DataFrame, start: int, process: Process) -> list[str]:
         """Return the tags that are moving from the row ``start`` on, the fastest first."""
         times, scores = recent.index.to_numpy()[start:], {}
-        tags = [name for name in recent if self.tags is None or name in self.tags]
+        # A level moves all the time, and the plant is steady even so.
+        watched = process.tags.keys() - process.inventories if self.tags is None else self.tags
+        tags = [name for name in recent if name in watched]
         for name, column in zip(tags, recent[tags].to_numpy()[start:].T, strict=True):
             at = np.flatnonzero(~np.isnan(column))
             at = at[fresh(column[at])]

@@ -23,6 +23,7 @@ from pyomo_rto.loop.intake import Intake
 from pyomo_rto.loop.orders import Orders
 from pyomo_rto.loop.pipeline import Pipeline, names, require_hook, restore, states
 from pyomo_rto.loop.store import Store
+from pyomo_rto.planning import Horizon
 from pyomo_rto.process import Process
 from pyomo_rto.process.deadline import DeadlineError, time_left, until
 from pyomo_rto.stages import (
@@ -90,6 +91,8 @@ class Loop:
     deadline : duration, optional
         How long after the plant has been read all the solves must be done. Nothing is written
         after it.
+    horizon : Horizon, optional
+        Plan ahead on a forecast in each cycle, and carry out the first period.
     advisory
         Record the setpoints, and write nothing. A plant whose attribute ``advisory`` is true
         makes the loop advisory as well.
@@ -117,6 +120,7 @@ class Loop:
         blocks: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
         period: Any = None,
         deadline: Any = None,
+        horizon: Horizon | None = None,
         advisory: bool = False,
         store: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -131,7 +135,9 @@ class Loop:
         self.process, self.plant, self.advisory = process, plant, advisory
         self.period = None if period is None else duration("period", period)
         self.deadline = None if deadline is None else duration("deadline", deadline)
-        self._pipeline = Pipeline(process, screen, adaptation, analysis, move, blocks)
+        self._pipeline = Pipeline(
+            process, screen, adaptation, analysis, move, blocks, horizon, self.period
+        )
         self._orders = Orders(process)
         self._intake = Intake(process, self.period)
         self._count = 0
@@ -145,6 +151,8 @@ class Loop:
         self.history = History(tags=resumption.roles(process), about=resumption.about(process))
         if check_tags := hook(plant, "check_tags"):
             check_tags(process)
+        if self.period is not None and (set_period := hook(plant, "set_period")):
+            set_period(self.period)
         self._build()
         if store is not None and not hook(plant, "ignores_store"):
             self.use_store(store)

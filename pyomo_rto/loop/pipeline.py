@@ -12,11 +12,14 @@ from pyomo_rto.data import SteadyState
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.loop.limit_watch import LimitWatch
 from pyomo_rto.loop.schema import encode_state
+from pyomo_rto.planning.stage import ForecastReadings, LookAhead
 from pyomo_rto.process import Optimizer, Process
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.tags import members
 from pyomo_rto.process.user_blocks import UnitCheck
 from pyomo_rto.stages import hook, methods
+
+_LINKS = ("inventories", "commitments", "budgets", "peaks")
 
 
 def as_list(given: Any) -> list[Any]:
@@ -53,7 +56,15 @@ class Pipeline:
     """
 
     def __init__(
-        self, process: Process, screen: Any, adaptation: Any, analysis: Any, move: Any, blocks: Any
+        self,
+        process: Process,
+        screen: Any,
+        adaptation: Any,
+        analysis: Any,
+        move: Any,
+        blocks: Any,
+        horizon: Any = None,
+        period: float | None = None,
     ) -> None:
         if adaptation is None and process.measurements:
             adaptation = TwoStep()
@@ -66,6 +77,10 @@ class Pipeline:
         self.waits = not any(hook(a, "learns_from_transients") for a in self.adaptations)
         if self.waits and not any(hook(s, "detects_steady_state") for s in self.screens):
             self.screens.append(SteadyState())
+        if horizon is not None or any(getattr(process, links) for links in _LINKS):
+            # After the move stages and before the gates, whose margins are for its optimum.
+            self.moves.append(ahead := LookAhead(process, horizon, period))
+            self.screens[:0] = [ForecastReadings(ahead)] * (horizon is not None)
         self.gates: list[Any] = []
         self.blocks: list[Any] = []
         self.replace_gates(analysis)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import ModelError
 from pyomo_rto.plants.arguments import noise_factor, noise_seed, require_inputs
 from pyomo_rto.process import Process, Solution
@@ -36,6 +37,9 @@ class SimulatedPlant:
     schedule : mapping or callable, optional
         Lasting changes to disturbances and parameters: ``{10: {"FA": 2.0}}`` takes effect at the
         reading of cycle 10, counted from 0. A function of the cycle's number may return the same.
+    period : duration, optional
+        The time between two readings, over which the inventories' levels change. The default is
+        the loop's period, and else the process's ``time_unit``.
 
     Attributes
     ----------
@@ -43,6 +47,9 @@ class SimulatedPlant:
         The true inputs, disturbances and parameters now.
     truth : list of Solution
         The noise-free steady state behind each reading.
+    operation : list of Solution
+        If the process has inventories, the steady state from each reading until the next: at the
+        setpoints that followed it, and at its disturbances.
     """
 
     def __init__(
@@ -53,6 +60,7 @@ class SimulatedPlant:
         noise: float = 1.0,
         seed: int = 0,
         schedule: Schedule | None = None,
+        period: Any = None,
     ) -> None:
         if not isinstance(process, Process):
             raise ModelError("SimulatedPlant takes a Process. Wrap the model in one.")
@@ -72,6 +80,9 @@ class SimulatedPlant:
         elif schedule is not None and not callable(schedule):
             raise ModelError(f"{_SCHEDULE}.")
         self._schedule = schedule
+        self.period = None if period is None else duration("period", period)
+        self.operation: list[Solution] = []
+        self._rates: tuple[Simulation, Any] | None = None
         self._count = 0
         self.truth: list[Solution] = []
         self._cycles: list[int] = []
@@ -80,11 +91,13 @@ class SimulatedPlant:
         """Return the inputs, and a reading of each measurement and disturbance."""
         process, cycle = self.process, self._count
         self._count += 1
-        if self._schedule is not None:
-            self.values |= process.check_values(self._schedule(cycle))
         process.refresh()
         if self._simulation.revision != process.revision:
             self._simulation = Simulation(process)
+        if cycle and process.inventories:
+            self._fill()
+        if self._schedule is not None:
+            self.values |= process.check_values(self._schedule(cycle))
         truth = self._simulation.run(self.values)
         self.truth.append(truth)
         self._cycles.append(cycle)
@@ -94,6 +107,21 @@ class SimulatedPlant:
             for (name, x), draw in zip(list(sensed.items()), draws, strict=True):
                 sensed[name] = x + self.noise * process.tags[name].noise(x) * draw
         return truth.inputs | sensed
+
+    def _fill(self) -> None:
+        """Move the levels by one period. Their bounds do not stop them, so that a breach shows."""
+        process, simulation = self.process, self._simulation
+        self.operation.append(simulation.run(self.values))
+        if self._rates is None or self._rates[0] is not simulation:
+            rates = [simulation.find(inventory.rate) for inventory in process.inventories.values()]
+            self._rates = simulation, simulation.backend.evaluator(rates)
+        hours = (self.period or process.time_unit) / process.time_unit
+        for name, rate in zip(process.inventories, self._rates[1].values().tolist(), strict=True):
+            self.values[name] = self.operation[-1].disturbances[name] + hours * rate
+
+    def set_period(self, seconds: float) -> None:
+        """Take the loop's period, unless this plant has its own."""
+        self.period = self.period or seconds
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Take the setpoints, and return their tags."""

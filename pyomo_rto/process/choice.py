@@ -13,7 +13,7 @@ from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.economics import Economics  # type: ignore[attr-defined]
 from pyomo_rto.process.expressions import EVERYWHERE
 from pyomo_rto.process.limits import sides_of
-from pyomo_rto.process.modes import Mode
+from pyomo_rto.process.modes import Mode, selected
 from pyomo_rto.process.problem import Problem, Selection
 from pyomo_rto.process.search import RoutedSearch
 from pyomo_rto.process.standstill import NonNegativeStates
@@ -76,15 +76,26 @@ class DisjunctiveProblem(Problem):
 
     def locks(self, request: Request) -> list[tuple[Any, int]]:
         """Return the binaries that a request decides, each with its value."""
-        require_known(request.only | request.without, self.modes.terms, "term", ModelError)
+        binaries = {name: term.binary for name, term in self.modes.terms.items()}
+        binaries |= self.modes.integers
+        require_known(request.only | request.without, binaries, "term", ModelError)
         states = dict.fromkeys(request.only, 1) | dict.fromkeys(request.without, 0)
-        return [(self.modes.terms[name].binary, on) for name, on in sorted(states.items())]
+        locks = [(binaries[name], on) for name, on in sorted(states.items())]
+        if mode := request.mode:
+            on = selected(mode)
+            locks += [
+                (t.binary, int(k in on))
+                for k, t in self.modes.terms.items()
+                if t.disjunction in mode
+            ]
+            locks += [(var, int(mode[k])) for k, var in self.modes.integers.items() if k in mode]
+        return locks
 
     def _search(self, request: Request, elastic: bool) -> None:
         self._steer(request)
         search: Any = self.backend
         usual = request.goal == "optimum" and not (elastic and search.infeasible)
-        search.route = "optimum" if usual else "other"
+        search.route = "locked" if request.mode else "optimum" if usual else "other"
         binaries = self.locks(request)
         for var, on in binaries:
             if (var.fixed and var.value != on) or not var.lb <= on <= var.ub:
@@ -92,6 +103,8 @@ class DisjunctiveProblem(Problem):
         kept = [stated_bounds(var) for var, _ in binaries]
         try:
             for var, on in binaries:
+                if not var.lb <= on <= var.ub:  # the mode has a term that the request bars
+                    raise SolveError(f"'{var.name}' is asked to be both on and off")
                 var.bounds = (on, on)
             self.solve(beyond_zero=True)
         finally:

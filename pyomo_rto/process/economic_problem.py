@@ -17,6 +17,7 @@ from pyomo_rto.process.choice import DisjunctiveProblem, make_switchable
 from pyomo_rto.process.deadline import until
 from pyomo_rto.process.economics import VIOLATION
 from pyomo_rto.process.modes import Mode, Term
+from pyomo_rto.process.next_levels import add_next_levels
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.process.solution import Solution
 from pyomo_rto.process.tagged import TaggedModel
@@ -46,6 +47,8 @@ class EconomicProblem(DisjunctiveProblem):
     ----------
     blocks : list
         The users' blocks, and the others that steer the moves.
+    looking_ahead : list
+        The limits on the next levels and on the budgets. Only a loop's problem has them.
     objective_scale : float
         About how much the objective changes across the inputs' ranges.
     posed : Request
@@ -70,6 +73,7 @@ class EconomicProblem(DisjunctiveProblem):
         self.sense = int(self.objective.sense)
         self.objective.activate()
         self.blocks = [user_blocks.attach(self, factory) for factory in blocks]
+        self.looking_ahead = [] if extend is None else add_next_levels(self)
         size = abs(present_value(self.objective) or 1.0)
         self.objective_scale = min(max(size, 1e-8), 1.0)
         if calibrate:
@@ -214,7 +218,7 @@ class EconomicProblem(DisjunctiveProblem):
         with until(request.deadline):
             if not self.modes:
                 self.solve(beyond_zero=True)
-            elif request.mode is None:
+            elif request.mode is None or request.goal == "optimum":
                 self._search(request, bool(slacks))
             else:
                 self._solve_in(request)

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,10 +124,10 @@ class Problem:
         found = self._memo.get(id(component))
         return copy.deepcopy(component, self._memo) if found is None else found
 
-    def add_limits(self, sources: Iterable[Any]) -> None:
+    def add_limits(self, sources: Iterable[Any], names: Iterable[str] = ()) -> None:
         """Take inequalities, or Vars' bounds, out of the model and list them as limits."""
-        for source in sources:
-            name, declared = self._named.get(id(source), (None, None))
+        for source, given in zip_longest(sources, names):
+            name, declared = self._named.get(id(source), (given, None))
             for side in list(sides_of(source, name or self._name(source))):
                 if side.name in self.excess:
                     raise ModelError(f"Two limits are called '{side.name}'. Rename one in limits=.")
@@ -399,7 +400,8 @@ class Problem:
             active = abs(excess) <= near or abs(excess + margins.get(name, 0.0)) <= near
             price = math.nan if prices is None else prices.get(name, math.nan) if active else 0.0
             limits[name] = LimitState(excess, active, excess > near, price)
-        given = {name: values[name] for name in self.values.keys() | self.free}
+        unmodelled = {name for name, x in process.inventories.items() if x.level is None}
+        given = {name: values[name] for name in (self.values.keys() | self.free) - unmodelled}
         return Solution(
             inputs={name: values[name] for name in process.inputs},
             outputs={name: values[name] for name in process.measurements},

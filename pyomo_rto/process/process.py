@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import Any, ClassVar
 
 from pyomo_rto.errors import (
     DataError,
@@ -16,6 +16,7 @@ from pyomo_rto.errors import (
 from pyomo_rto.process.economic_problem import EconomicProblem
 from pyomo_rto.process.finder import ModeFinder
 from pyomo_rto.process.modes import Mode, NoTermError
+from pyomo_rto.process.plan import Plan
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.process.solution import Solution
 from pyomo_rto.process.tagged import WIDE, TaggedModel, is_placeholder
@@ -37,6 +38,11 @@ class Process(TaggedModel):
     limits : mapping, optional
         From a name to an operating limit: an inequality, a Var with bounds, or a ``Limit`` that
         gives one a priority or a penalty. The other limits are named after their constraints.
+    inventories, commitments, budgets, peaks : mapping, optional
+        From a name to an ``Inventory``, a ``Commitment``, a ``Budget`` or a ``PeakCharge``. These
+        link one period to the next, in ``plan`` and in a loop.
+    time_unit : duration
+        The time that the objective and their rates are given for.
     physical : iterable, optional
         Inequalities, and Vars with bounds, that always hold. The model's other inequalities, and
         the bounds of its measured Vars, are operating limits: ``optimize`` keeps them, and
@@ -70,6 +76,8 @@ class Process(TaggedModel):
     >>> round(process.optimize({"price": 6.0}).inputs["feed"], 6)
     5.0
     """
+
+    planner: ClassVar[Callable[..., Plan]]  # set by the package ``planning``, which lies above
 
     def size_inputs(self) -> None:
         """Scale each input without a real range or a step limit by its size at the optimum."""
@@ -170,3 +178,46 @@ class Process(TaggedModel):
             return problem.answer(plain.replace(values=given, bounds=pinned))
         except SolveError as error:
             raise SolveError(f"No optimum was found: {problem.in_own_names(error)}.") from None
+
+    def plan(
+        self,
+        forecast: Any,
+        start: Mapping[str, Any] | None = None,
+        *,
+        period: Any = None,
+        running: Mapping[str, Any] | None = None,
+        stopped: Mapping[str, Any] | None = None,
+        gap: float = 1e-6,
+        time_limit: Any = "1min",
+    ) -> Plan:
+        """Return the best way to run through some periods, within the limits of each.
+
+        Parameters
+        ----------
+        forecast : DataFrame
+            A column for each disturbance tag that changes. Its index has times, or counts the
+            periods.
+        start : mapping, optional
+            Each inventory's level. It may also give parameters, other disturbances, and the
+            inputs from which the first period ramps.
+        period : duration or list of durations, optional
+            The length of the periods, or of each. The default is that of the forecast's rows, and
+            else the ``time_unit``.
+        running, stopped : mapping, optional
+            For how long some committed units have run, or rested. A unit whose past is unknown
+            begins in either state at no cost.
+        gap
+            The share of the money at stake by which the plan may miss the best.
+        time_limit : duration or None
+            After this time, the best schedule so far is completed and returned with a remark.
+
+        Raises
+        ------
+        DataError
+            If the forecast has a gap or an unknown column, or a level is missing.
+        SolveError
+            If no plan keeps the levels, the limits and the commitments. The message says what the
+            nearest one misses.
+        """
+        options = {"running": running, "stopped": stopped, "gap": gap, "time_limit": time_limit}
+        return Process.planner(self, forecast, start, period=period, **options)

@@ -36,7 +36,9 @@ _EXACT = {"gap": 1e-8, "absolute_gap": 1e-9}
 
 
 class NativeSearch(CompiledBackend):
-    """Solves one model with ``rto.gdp``."""
+    """Solves one model with ``rto.gdp``. Without ``bound``, a lone mode gets no relaxation."""
+
+    bound = True
 
     def _compile(self) -> Any:
         return CompiledGDP.of(self.model)
@@ -48,7 +50,7 @@ class NativeSearch(CompiledBackend):
     def solve(self) -> None:
         """Solve and load the best solution found, or raise ``SolveError`` and load nothing."""
         # Half of the time is kept back, so that the best mode so far can still be acted on.
-        answer = self.compiled.solve(self._timed(0.5))
+        answer = self.compiled.solve(self._timed(0.5), bound=self.bound)
         if not answer.found:
             time_left()
             raise SolveError(answer.message)
@@ -135,7 +137,8 @@ def _native(model: Any, process: TaggedModel, options: Mapping[str, Any]) -> Nat
     return NativeSearch(model, SolverFactory("rto.gdp"), {**given, **options})
 
 
-def _other(model: Any, process: TaggedModel) -> OtherSearch:
+def other_search(model: Any, process: TaggedModel) -> OtherSearch:
+    """Return a backend for the process's own solver and transformation."""
     solver, transformation = process.solver, process.transformation
     if getattr(solver, "name", None) == "rto.ipopt":  # only the loop's blocks are disjunctive
         solver = SolverFactory("rto.gdp")
@@ -148,7 +151,7 @@ def exact_search(model: Any, process: TaggedModel) -> Backend:
     """Return a backend that tells close calls apart."""
     if stays_embedded(model, process.solver):
         return _native(model, process, _EXACT)
-    return _other(model, process)
+    return other_search(model, process)
 
 
 class RoutedSearch(Backend):
@@ -159,8 +162,8 @@ class RoutedSearch(Backend):
 
     Attributes
     ----------
-    route : {"optimum", "other", "mode"}
-        Where the next solve goes.
+    route : {"optimum", "other", "locked", "mode"}
+        Where the next solve goes. "locked" is "other" for an optimum whose mode is given.
     """
 
     def __init__(self, model: Any, modes: Modes, process: TaggedModel) -> None:
@@ -172,7 +175,7 @@ class RoutedSearch(Backend):
         other = chosen or not stays_embedded(model, process.solver)
         # The usual gap favours the last terms, which is a fault if they only steer the moves.
         gaps = {} if process.modes else _EXACT
-        self._main = _other(model, process) if other else _native(model, process, gaps)
+        self._main = other_search(model, process) if other else _native(model, process, gaps)
         self._last: Backend = self._main
 
     @property
@@ -191,7 +194,9 @@ class RoutedSearch(Backend):
 
     def solve(self) -> None:
         """Solve and load the solution, or raise ``SolveError`` and load nothing."""
-        backend = {"optimum": self._main, "other": self._spare, "mode": self._mode}[self.route]
+        backend = {"optimum": self._main, "mode": self._mode}.get(self.route, self._spare)
+        if isinstance(backend, NativeSearch):
+            backend.bound = self.route != "locked"
         backend.solve()
         self._last, self.stopped = backend, backend.stopped
         self.gap, self.remark = backend.gap, backend.remark

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Reals, Var
 
+from pyomo_rto.durations import duration
 from pyomo_rto.errors import (
     DataError,
     ModelError,
@@ -23,6 +24,16 @@ from pyomo_rto.errors import (
 from pyomo_rto.process.backends import check_transformation, choose_solver, find_solver, is_ours
 from pyomo_rto.process.expressions import EVERYWHERE, leaves, variables
 from pyomo_rto.process.limits import aliases, declare_limits, limit_sources
+from pyomo_rto.process.linking import (
+    Budget,
+    Commitment,
+    Inventory,
+    PeakCharge,
+    declare_links,
+    level_tags,
+    require_distinct,
+    switches_of,
+)
 from pyomo_rto.process.mode_structure import ModeStructure
 from pyomo_rto.process.modes import Mode, Modes, drop_implied_bounds
 from pyomo_rto.process.ordered import as_disjunctions
@@ -49,6 +60,11 @@ class TaggedModel(ABC):
         parameters: Mapping[str, Any] | None = None,
         disturbances: Mapping[str, Any] | None = None,
         limits: Mapping[str, Any] | None = None,
+        inventories: Mapping[str, Inventory] | None = None,
+        commitments: Mapping[str, Commitment] | None = None,
+        budgets: Mapping[str, Budget] | None = None,
+        peaks: Mapping[str, PeakCharge] | None = None,
+        time_unit: Any = "1h",
         physical: Iterable[Any] = (),
         solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
@@ -82,7 +98,14 @@ class TaggedModel(ABC):
         def move(component: Any) -> Any:
             return copy.deepcopy(component, memo)
 
+        self.time_unit = duration("time_unit", time_unit)
+        self.inventories = declare_links("inventories", inventories, Inventory, model, move)
+        self.commitments = declare_links("commitments", commitments, Commitment, model, move)
+        self.budgets = declare_links("budgets", budgets, Budget, model, move)
+        self.peaks = declare_links("peaks", peaks, PeakCharge, model, move)
+        require_distinct([*self.inventories, *self.budgets], [*self.commitments], [*self.peaks])
         self.tags = declare(model, roles, move)
+        self.tags |= level_tags(self.inventories, self.tags, self.model)
         self.inputs, self.measurements, self.parameters, self.disturbances = (
             {name: tag for name, tag in self.tags.items() if tag.role == role} for role in roles
         )
@@ -104,6 +127,7 @@ class TaggedModel(ABC):
         given = [self.tags[name].component for name in self.given]
         self.modes = Modes(model, zip(given, (n in self.inputs for n in self.given), strict=True))
         self.solver = choose_solver(model, self.modes, self._solver, self.transformation)
+        self.switches = switches_of(self.commitments, self.modes)
         self.by_mode = ModeStructure(model, self.modes, given)
         self.structure, self.discrete = self.by_mode.reference, self.by_mode.discrete
         self.status = [y for y, tag in self.measurements.items() if self.by_mode.is_status(tag)]

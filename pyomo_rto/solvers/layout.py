@@ -84,6 +84,7 @@ class Layout:
         self.scale = np.ones(self.nlp.n + self.nlp.m + 1)
         self.last: PrimalDual | None = None
         self._bounds_read: Snapshot | None = None
+        self.moving: Evaluator | None = None
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the present lower and upper bounds of the variables and the rows."""
@@ -155,7 +156,9 @@ class Layout:
             stated[side] = numbers
         self._stated = stated
         self.moving_places = np.array(places, dtype=np.intp)
-        self.moving = Evaluator(expressions) if expressions else None
+        known = [] if self.moving is None else self.moving.expressions
+        if list(map(id, known)) != list(map(id, expressions)):  # or only numbers have changed
+            self.moving = Evaluator(expressions) if expressions else None
         used = [] if self.moving is None else self.moving.leaves
         self._in_bounds = [leaf for leaf in used if leaf.is_variable_type()]
         self._bounds_read = Snapshot(self.variables, LOWER, UPPER, DOMAIN)

@@ -1,0 +1,85 @@
+"""Which quantities and which switches of a process link one period to the next."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from pyomo_rto.process import Process
+from pyomo_rto.process.expressions import variables
+from pyomo_rto.process.problem import Problem
+
+_UNBOUNDED = 1e3  # an input without bounds moves no further than this many times its scale
+
+
+class Links:
+    """What a plan has to follow from period to period.
+
+    Attributes
+    ----------
+    linked : list
+        The kind and the name of each quantity: "inventory", "budget", "peak" or "ramp".
+    heads : list
+        The inventories whose levels enter the model.
+    ramps : list
+        The inputs whose step limits can bind.
+    jumps : dict
+        For such an input with a ``max_jump``, the switches whose change lets it jump.
+    switches : list
+        The names of the terms and binaries that matter: the committed ones first.
+    binaries : dict
+        The Var behind each term and each integer.
+    """
+
+    def __init__(self, process: Process) -> None:
+        process.refresh()
+        self.process, modes = process, process.modes
+        self.heads = [name for name, x in process.inventories.items() if x.level is not None]
+        self.binaries = {name: term.binary for name, term in modes.terms.items()} | modes.integers
+        self.jumps = {name: self._concerning(name) for name in process.inputs}
+        self.jumps = {name: switches for name, switches in self.jumps.items() if switches}
+        self.ramps = [u for u in process.inputs if min(self.reach(u, 1.0)) < self._span(u)]
+        self.jumps = {name: self.jumps[name] for name in self.ramps if name in self.jumps}
+        jumping = (switch for switches in self.jumps.values() for switch in switches)
+        self.switches = list(dict.fromkeys([*process.switches.values(), *jumping]))
+        self.linked = [
+            *(("inventory", name) for name in process.inventories),
+            *(("budget", name) for name in process.budgets),
+            *(("peak", name) for name in process.peaks),
+            *(("ramp", name) for name in self.ramps),
+        ]
+
+    def _concerning(self, name: str) -> list[str]:
+        """Return the switches whose change lets an input jump."""
+        process = self.process
+        if process.inputs[name].max_jump is None:
+            return []
+        component = process.inputs[name].component
+        return [
+            term.name
+            for terms in process.modes.disjunctions.values()
+            if any(var is component for t in terms for row in t.rows for var in variables(row.expr))
+            for term in terms
+        ]
+
+    def _span(self, name: str) -> float:
+        low, high = self.process.inputs[name].own_limits()
+        return min(high - low, _UNBOUNDED * self.process.scale(name))
+
+    def reach(self, name: str, steps: float) -> tuple[float, float]:
+        """Return how far an input gets in some steps: in one mode, and if one step is a jump."""
+        tag, span = self.process.inputs[name], self._span(name)
+        step = min(tag.max_step, span)
+        jump = tag.max_jump if name in self.jumps and tag.max_jump is not None else step
+        if tag.discrete:
+            step, jump = math.floor(step), math.floor(min(jump, span))
+        return min(steps * step, span), min((steps - 1) * step + jump, span)
+
+    def quantities(self, problem: Problem) -> dict[tuple[str, str], Any]:
+        """Return the linked quantities as expressions of a problem's model."""
+        process = self.process
+        found = {("inventory", name): x.rate for name, x in process.inventories.items()}
+        found |= {("budget", name): x.rate for name, x in process.budgets.items()}
+        found |= {("peak", name): x.quantity for name, x in process.peaks.items()}
+        found = {link: problem.find(expression) for link, expression in found.items()}
+        return found | {("ramp", name): problem.expression(name) for name in self.ramps}
