@@ -47,6 +47,8 @@ from pyomo_rto.data import (
 from pyomo_rto.errors import DataError, DataWarning, ModelError, RTOError, SolveError
 from pyomo_rto.estimation import Fit, observability, reconcile
 from pyomo_rto.loop import History, Loop
+from pyomo_rto.loop.audit import Audit, audit
+from pyomo_rto.loop.cases import what_if
 from pyomo_rto.loop.cost import design_cost, losses
 from pyomo_rto.loop.studies import Scenario, Study, StudyResult
 from pyomo_rto.moves import InputFilter, MoveModeration
@@ -75,6 +77,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ISOPE",
     "RELS",
+    "Audit",
     "BackOff",
     "BatchLoop",
     "BatchProcess",
@@ -126,6 +129,7 @@ __all__ = [
     "TransientGradients",
     "TwoStep",
     "UncertainOptimum",
+    "audit",
     "blocks",
     "design_cost",
     "estimate_noise",
@@ -141,6 +145,7 @@ __all__ = [
     "reconcile",
     "solvers",
     "stages",
+    "what_if",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -286,6 +286,15 @@ class PlantHooks(Protocol):
     def set_period(self, seconds: float) -> None:
         """Take note of the loop's period, when the loop is made, if it has one."""
 
+    def review(self, proposal: Record) -> str | None:
+        """Ask the operator about a move before ``Loop.step`` makes it.
+
+        Return "accepted", "declined", or else why the advice lapsed. None means nobody is asked.
+        """
+
+    def publish(self, record: Record) -> None:
+        """Show the operator a cycle, once it has been held or its move has been made."""
+
     @property
     def advisory(self) -> bool:
         """True if nothing may be written."""

@@ -17,6 +17,7 @@ from pyomo_rto.stages import Cycle, Request
 __all__ = ["BackOff"]
 
 _WIDEST = 0.5  # of how much the inputs' ranges move a limit
+_FAR = 10  # margins of room, beyond which a bound does not matter
 _SETTLED = 0.05  # margins that change by less than this share are not worked out again
 
 
@@ -68,8 +69,13 @@ class BackOff(BackOffHooks):
             if (abs(margins - before) <= _SETTLED * margins)[near].all():
                 break
         self._margins = _by_name(limits, margins)
-        for name, x in self._margins.items():
-            cycle.report[f"back_off.{name}"] = 0.0 if name in cycle.optimizer.floors else x
+        # A flowsheet has many bounds on its Vars that never matter. They get no column.
+        bounds = {f"{y}.{side}" for y in cycle.process.measurements for side in ("lower", "upper")}
+        for (name, x), room in zip(self._margins.items(), -excess, strict=True):
+            if name in cycle.optimizer.floors:
+                cycle.report[f"back_off.{name}"] = 0.0
+            elif name not in bounds or room <= _FAR * x:
+                cycle.report[f"back_off.{name}"] = x
         if capped := [repr(name) for name, x in zip(limits, wanted > margins, strict=True) if x]:
             cycle.notes.append(f"the limit {listed(capped)} is too uncertain for a full back-off")
         return request.tightened(self._margins)

@@ -59,8 +59,11 @@ class ProfitTest:
         cycle.report |= {"gate.gain": gain, "gate.gain_std": std}
         record(cycle, "profit", statistic, threshold)
         accept = statistic > max(threshold, 0.0)
+        if abs(gain) <= least:
+            return Verdict(accept, "the predicted gain is nil, so it is not significant")
+        amount = f"{gain:.3g} +- {std:.2g}" if std > least else f"{gain:.3g}"
         judgement = "significant" if accept else "not significant"
-        return Verdict(accept, f"the predicted gain, {gain:.3g} +- {std:.2g}, is {judgement}")
+        return Verdict(accept, f"the predicted gain, {amount}, is {judgement}")
 
     def _threshold(self, appraisal: Appraisal, std: float) -> float:
         """For a rate, the quantile of the statistic between two estimates of one plant.

@@ -50,6 +50,13 @@ def _run(arguments: argparse.Namespace) -> int:
             with stop.at_once():
                 return super().read()
 
+        def review(self, proposal: Record) -> str | None:
+            if "accept" not in self._config.console:
+                return None
+            _say(_line(proposal))
+            with stop.at_once():
+                return super().review(proposal)
+
     with (
         Plant(arguments.opcua, write=arguments.write) as plant,
         _loop(case, plant, arguments.store) as loop,

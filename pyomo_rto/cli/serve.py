@@ -33,6 +33,9 @@ def register(commands: Any) -> None:
         "--period", type=float, default=1.0, metavar="SECONDS", help="for that file (default: 1)"
     )
     parser.add_argument(
+        "--ask", action="store_true", help="in that file, have each move wait to be accepted"
+    )
+    parser.add_argument(
         "--secure",
         type=Path,
         metavar="DIR",
@@ -59,7 +62,7 @@ def _serve(arguments: argparse.Namespace) -> None:
     server = PlantServer(case.process(), case.plant(), arguments.period, arguments.secure)
 
     def ready(url: str) -> None:
-        text = server.plant_file(url, config.parent)
+        text = server.plant_file(url, config.parent, ask=arguments.ask)
         if not config.exists():
             config.write_text(text, encoding="utf-8")
         elif config.read_text(encoding="utf-8", errors="replace") != text:

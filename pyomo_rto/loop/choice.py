@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from pyomo_rto.analysis.appraisal import Appraisal
@@ -9,7 +10,7 @@ from pyomo_rto.analysis.propagation import ErrorPropagation
 from pyomo_rto.errors import SolveError, listed
 from pyomo_rto.loop.guard import holds
 from pyomo_rto.loop.reach import in_one_step, out_of_reach
-from pyomo_rto.process import Solution
+from pyomo_rto.process import Optimizer, Solution
 from pyomo_rto.request import Request, narrowed
 from pyomo_rto.stages import Cycle
 
@@ -64,22 +65,30 @@ def _choose(cycle: Cycle, request: Request) -> Choice:
         return Choice(cycle.optimizer.solve(request), request, [])
     # The choice of mode looks beyond where the slopes are trusted.
     best, reachable, notes = _within_reach(cycle, request.replace(region={}))
-    tags = cycle.process.inputs
+    request = reachable.replace(region=request.region)
+    return Choice(*within_region(cycle.optimizer, cycle.inputs, request, best), notes)
+
+
+def within_region(
+    optimizer: Optimizer, now: Mapping[str, float], request: Request, best: Solution
+) -> tuple[Solution, Request]:
+    """Bring the best of all modes within a request's trust region. Return the region so used."""
+    tags = optimizer.process.inputs
     region = {name: pair for name, pair in request.region.items() if not tags[name].discrete}
     if holds(region, best.inputs):
-        return Choice(best, reachable.replace(region=region), notes)
+        return best, request.replace(region=region)
 
     # Keep that mode, but go no further than the slopes are trusted or than the mode needs.
-    optimizer, bounds = cycle.optimizer, request.bounds
+    bounds = request.bounds
     pinned = {name: (best.inputs[name],) * 2 for name, tag in tags.items() if tag.discrete}
     terms = (term.name for term in optimizer.modes.chosen(best.mode))
-    inside = reachable.choosing(only=terms).replace(bounds={**bounds, **pinned})
-    entry = optimizer.solve(inside.nearest(cycle.inputs))
+    inside = request.choosing(only=terms).replace(bounds={**bounds, **pinned})
+    entry = optimizer.solve(inside.nearest(now))
     for name, (low, high) in region.items():
         way_in, room = entry.inputs[name], _FOOTHOLD * (high - low)
         region[name] = narrowed(bounds[name], (min(low, way_in - room), max(high, way_in + room)))
     best = optimizer.solve(inside.replace(region=region))
-    return Choice(best, reachable.replace(region=region), notes)
+    return best, request.replace(region=region)
 
 
 def _within_reach(cycle: Cycle, request: Request) -> Choice:

@@ -64,6 +64,7 @@ def optimise(cycle: Cycle, pipeline: Pipeline, propagation: ErrorPropagation) ->
     _constrain(cycle, pipeline, chooser)
     asked = cycle.request
     cycle.optimum, cycle.request, notes = chooser.choose(asked)
+    pipeline.capture.describe(cycle, cycle.request.replace(region=asked.region))
     cycle.notes += notes
     cycle.region = dict(cycle.request.region)
     for gate in pipeline.gates:
@@ -117,8 +118,10 @@ def decide(cycle: Cycle, pipeline: Pipeline, asked: Request) -> Decision:
     reason = "towards the new optimum" if verdict.accept else "towards the accepted target"
     if excited:
         code, reason = "probe", f"{reason}, with a probe to learn the plant's slopes"
-    if verdict.reason:
+    if verdict.accept and verdict.reason:
         cycle.notes.insert(0, verdict.reason)
+    elif verdict.reason:  # which is about another optimum than the one that this move is for
+        cycle.report["gate.reason"] = verdict.reason
     return Decision(setpoints, code, reason)
 
 

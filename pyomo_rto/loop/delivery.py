@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 from pyomo_rto.errors import RTOError, listed
 from pyomo_rto.loop.readings import read_status, tag_set
 from pyomo_rto.loop.record import Record
-from pyomo_rto.stages import Plant, PlantStatus
+from pyomo_rto.stages import Plant, PlantStatus, hook
+
+logger = logging.getLogger(__name__)
 
 
 class Setpoints(dict[str, float]):
@@ -29,6 +32,24 @@ def objection(plant: Plant, before: PlantStatus, setpoints: dict[str, float]) ->
     if (now.bounds, now.limits) != (before.bounds, before.limits):
         return "the operator has changed a bound or a limit"
     return ""
+
+
+def ask(plant: Plant, proposal: Record) -> str | None:
+    """Return the operator's answer to a move, as ``PlantHooks.review`` gives it."""
+    try:
+        return review(proposal) if (review := hook(plant, "review")) else None
+    except Exception as error:
+        return f"the operator could not be asked ({told(error)})"
+
+
+def publish(plant: Plant, record: Record) -> Record:
+    """Show a settled cycle to the operator, if the plant can, and return its record."""
+    if show := hook(plant, "publish"):
+        try:
+            show(record)
+        except Exception:  # the cycle is on record, and the next one must run
+            logger.exception("Cycle %d could not be published.", record.cycle)
+    return record
 
 
 def deliver(plant: Plant, record: Record, room: dict[str, tuple[float, float]]) -> None:

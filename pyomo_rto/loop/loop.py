@@ -16,13 +16,14 @@ from pyomo_rto.durations import duration
 from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, whole
 from pyomo_rto.loop import readings, resumption
 from pyomo_rto.loop.decision import Decision, decide, find_mode, optimise
-from pyomo_rto.loop.delivery import deliver, objection, told
+from pyomo_rto.loop.delivery import ask, deliver, objection, publish, told
 from pyomo_rto.loop.guard import Box, reachable
 from pyomo_rto.loop.history import History, Record
 from pyomo_rto.loop.intake import Intake
 from pyomo_rto.loop.orders import Orders
 from pyomo_rto.loop.pipeline import Pipeline, names, require_hook, restore, states
 from pyomo_rto.loop.store import Store
+from pyomo_rto.loop.upkeep import Upkeep
 from pyomo_rto.planning import Horizon
 from pyomo_rto.process import Process
 from pyomo_rto.process.deadline import DeadlineError, time_left, until
@@ -43,6 +44,8 @@ from pyomo_rto.stages import (
 __all__ = ["Loop"]
 
 logger = logging.getLogger(__name__)
+
+_ANSWERS = {"rejected": "declined", "stale": "lapsed"}  # by code, for the uptake of advice
 
 
 @dataclass
@@ -140,6 +143,7 @@ class Loop:
         )
         self._orders = Orders(process)
         self._intake = Intake(process, self.period)
+        self._upkeep = Upkeep(process)
         self._count = 0
         self._target: dict[str, float] | None = None
         self._sent: dict[str, float] = {}
@@ -148,7 +152,7 @@ class Loop:
         self._store: Store | None = None
         self._simulated = False
         self._real: bool | None = None
-        self.history = History(tags=resumption.roles(process), about=resumption.about(process))
+        self.history = History(tags=resumption.roles(process), about=self._about())
         if check_tags := hook(plant, "check_tags"):
             check_tags(process)
         if self.period is not None and (set_period := hook(plant, "set_period")):
@@ -156,6 +160,12 @@ class Loop:
         self._build()
         if store is not None and not hook(plant, "ignores_store"):
             self.use_store(store)
+
+    def _about(self) -> dict[str, Any]:
+        """What a report or an audit needs to know of the process and of the loop's clock."""
+        clock = {"period": self.period, "real": resumption.is_real(self.plant)}
+        clock["time_unit"] = self.process.time_unit
+        return resumption.about(self.process) | {name: x for name, x in clock.items() if x}
 
     def _replace_gates(self, analysis: Gate | Sequence[Gate] | None) -> None:
         """Give a loop that has not run other gates, for a study. Any back-off stays."""
@@ -202,6 +212,7 @@ class Loop:
             **self._orders.get_state(),
             **self._pipeline.get_state(),
             "intake": self._intake.get_state(),
+            "upkeep": self._upkeep.get_state(),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
@@ -217,6 +228,7 @@ class Loop:
         self._sent = {name: x for name, x in state["sent"].items() if name in inputs}
         remarks += self._orders.set_state(state, self.optimizer.limit_scales)
         self._intake.set_state(state.get("intake"))
+        self._upkeep.set_state(state.get("upkeep", {}))
         self._remarks = [f"the set-up has changed: {', '.join(remarks)}"] if remarks else []
         for remark in self._remarks:
             logger.warning("%s%s.", remark[0].upper(), remark[1:])
@@ -279,11 +291,24 @@ class Loop:
         return self.history
 
     def step(self) -> Record:
-        """Run one cycle, and return its record. This is ``propose`` and ``commit`` in one."""
+        """Run one cycle, and return its record. This is ``propose`` and ``commit`` in one.
+
+        If the plant has a hook ``review``, a move waits for its answer.
+        """
         record = self.propose()
-        if self._pending is not None:
+        if self._pending is None:
+            return record
+        answer = ask(self.plant, record)
+        if answer is None:
             self._commit(self._pending)
-        return record
+        elif answer == "accepted":
+            record.details["answer"] = answer
+            return self.commit(record)
+        elif answer == "declined":
+            return self.reject(record, "the operator declined it")
+        else:
+            self._withdraw("stale", f"the advice lapsed, since {answer}")
+        return publish(self.plant, record)
 
     def propose(self) -> Record:
         """Read the plant and decide, but write nothing.
@@ -325,7 +350,7 @@ class Loop:
         record = _record(cycle, decision)
         if not decision.setpoints:
             self._keep(record)
-            return record
+            return publish(self.plant, record)
         self._pending = _Proposal(
             record,
             dict(decision.setpoints),
@@ -360,12 +385,13 @@ class Loop:
             self._withdraw("stale", f"the proposal went stale, since {why}")
         else:
             self._commit(pending)
-        return proposal
+        return publish(self.plant, proposal)
 
     def reject(self, proposal: Record, why: str = "") -> Record:
         """Put a proposed move on record as held. The model keeps what it learnt in that cycle."""
         if self._find(proposal) is not None:
             self._withdraw("rejected", "the proposal was rejected" + (f": {why}" if why else ""))
+            publish(self.plant, proposal)
         elif proposal.status != "held":
             raise DataError(f"Cycle {proposal.cycle} has been committed, so it cannot be rejected.")
         return proposal
@@ -400,6 +426,8 @@ class Loop:
         if (pending := self._pending) is not None:
             self._pending = None
             self._take_back(pending, code, why)
+            if code in _ANSWERS:
+                pending.record.details["answer"] = _ANSWERS[code]
             self._keep(pending.record)
 
     def _take_back(self, pending: _Proposal, code: str, why: str) -> None:
@@ -441,7 +469,9 @@ class Loop:
         readings.set_limits(cycle, status)
         cycle.mode = find_mode(cycle, self._pipeline)
         self._intake.note_mode(cycle)
+        self._upkeep.before(cycle)
         asked = optimise(cycle, self._pipeline, self._propagation)
+        self._upkeep.after(cycle, self._orders)
         if not status.enabled:
             cycle.target = None
             raise Hold("the operator has switched the optimiser off", code="switched_off")
@@ -462,6 +492,7 @@ class Loop:
 
     def _keep(self, record: Record) -> str:
         """Add a record to the history and to the store. Return why the latter failed, if it did."""
+        self._upkeep.complete(record, self.history[-1] if self.history else None, self.advisory)
         for recorded in methods(self._pipeline, "recorded"):
             try:
                 recorded(record)

@@ -10,6 +10,7 @@ from typing import Any
 from pyomo_rto.adaptation import TwoStep
 from pyomo_rto.data import SteadyState
 from pyomo_rto.errors import ModelError, listed
+from pyomo_rto.loop.cases.capture import Capture
 from pyomo_rto.loop.limit_watch import LimitWatch
 from pyomo_rto.loop.schema import encode_state
 from pyomo_rto.planning.stage import ForecastReadings, LookAhead
@@ -99,9 +100,10 @@ class Pipeline:
                 setup(optimizer)
 
         self.process.require_determined()
-        optimizer = Optimization(
-            self.process, blocks=self._factories, extend=prepare, calibrate=True
-        )
+        self.capture = capture = Capture(self.process)
+        blocks, extend = list(map(capture.block, self._factories)), capture.stages(prepare)
+        optimizer = Optimization(self.process, blocks=blocks, extend=extend, calibrate=True)
+        capture.finish(optimizer)
         problem = optimizer.problem
         self.blocks = [data for block in problem.blocks for data in members(block)]
         for setup in methods(self.blocks, "setup"):

@@ -5,11 +5,31 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from datetime import datetime
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-__all__ = ["Record"]
+__all__ = ["Alarm", "Record"]
+
+
+class Alarm(NamedTuple):
+    """Something that needs a person's attention.
+
+    Attributes
+    ----------
+    code, subject
+        The kind of alarm, and the tag that it is about, if any.
+    cause, action
+        What is wrong and what to do, in sentences.
+    """
+
+    code: str
+    subject: str
+    cause: str
+    action: str
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.action}"
 
 
 @dataclass
@@ -66,6 +86,11 @@ class Record:
     clock: datetime | None = field(default=None, compare=False, repr=False)
     code: str = ""
     details: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        """The alarms that stood after this cycle."""
+        return [Alarm(*alarm) for alarm in self.details.get("alarms", ())]
 
     def _repr_html_(self) -> str:
         groups = ("readings", "bad", "estimates", "target", "setpoints", "prices", "mode")

@@ -123,6 +123,12 @@ def _encode_time(time: Any) -> float | str | None:
     return float(time) if isinstance(time, (int, float, np.number)) else None
 
 
+def setup_of(record: Record) -> dict[str, Any] | None:
+    """Return the part of a record that many share. A store keeps it once, in the table ``run``."""
+    setup = record.details.get("setup")
+    return setup if isinstance(setup, dict) and "key" in setup else None
+
+
 def encode(record: Record) -> tuple[Any, ...]:
     """Return a record as a row of the table ``cycles``, without its ``id``."""
     return (
@@ -134,7 +140,10 @@ def encode(record: Record) -> tuple[Any, ...]:
         record.reason.encode(errors="backslashreplace").decode(),
         record.confirmed,
         *(None if x is None else float(x) for x in (record.objective, record.optimum)),
-        *(strict_json(getattr(record, name)) for name in _JSON),
+        *(strict_json(getattr(record, name)) for name in _JSON[:-1]),
+        strict_json(
+            record.details | ({"setup": setup["key"]} if (setup := setup_of(record)) else {})
+        ),
     )
 
 

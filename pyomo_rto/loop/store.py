@@ -27,6 +27,7 @@ class StoredRecords(Sequence[Record]):
 
     def __init__(self, path: Path, count: int) -> None:
         self.path, self._count = path, count
+        self._setups: dict[str, Any] = {}
         self._latest = deque(self._read(max(count - _IN_MEMORY, 0), count), _IN_MEMORY)
 
     def _read(self, start: int, stop: int) -> Iterator[Record]:
@@ -37,7 +38,18 @@ class StoredRecords(Sequence[Record]):
                 records = list(map(schema.decode, db.execute(select, (first, last))))
                 if len(records) != last - first:
                     raise ValueError("some cycles are missing")
+                for record in records:
+                    if isinstance(key := record.details.get("setup"), str):
+                        record.details["setup"] = self._setup(db, key)
             yield from records
+
+    def _setup(self, db: sqlite3.Connection, key: str) -> Any:
+        if key not in self._setups:
+            (text,) = db.execute(
+                "SELECT value FROM run WHERE key = ?", (f"setup {key}",)
+            ).fetchone()
+            self._setups[key] = json.loads(text)
+        return self._setups[key]
 
     def _between(self, start: int, stop: int) -> Iterator[Record]:
         edge = self._count - len(self._latest)
@@ -116,6 +128,7 @@ class Store:
             self._file = path.stat()
             undo.pop_all()
         self._unsaved: dict[int, tuple[Any, ...]] = {}
+        self._setups: dict[str, Any] = {}  # by key; None once it is on the disk
         self._saved = count
         self.close = weakref.finalize(self, _release, db, lock, os.getpid())
 
@@ -140,6 +153,8 @@ class Store:
     def _queue_last(self) -> None:
         last = len(self.records) - 1
         self._unsaved[last] = (last, *schema.encode(self.records[last]))
+        if setup := schema.setup_of(self.records[last]):
+            self._setups.setdefault(f"setup {setup['key']}", setup)
 
     def save(self, state: Callable[[], Mapping[str, Any]]) -> None:
         """Put the last record, those still waiting and the state on the disk, all or nothing."""
@@ -151,6 +166,8 @@ class Store:
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
                 self._require_own_end()
+                new = [(key, schema.strict_json(x)) for key, x in self._setups.items() if x]
+                self._db.executemany("REPLACE INTO run VALUES (?, ?)", new)
                 self._db.executemany(schema.REPLACE, self._unsaved.values())
                 self._db.execute("REPLACE INTO state VALUES (0, ?, ?)", encoded)
         except sqlite3.Error:
@@ -159,6 +176,7 @@ class Store:
             raise
         self._saved = len(self.records)
         self._unsaved.clear()
+        self._setups = dict.fromkeys(self._setups)
 
     def _require_own_end(self) -> None:
         """Raise if another loop has written, as it can once someone deletes the lock's file."""
@@ -239,7 +257,8 @@ def _read_run(db: sqlite3.Connection, path: Path) -> dict[str, Any] | None:
             f"The store '{path}' has format {version}, which is newer than this pyomo-rto's "
             f"format {schema.VERSION}; upgrade pyomo-rto."
         )
-    found = {key: json.loads(text) for key, text in db.execute("SELECT key, value FROM run")}
+    rows = db.execute("SELECT key, value FROM run WHERE key NOT LIKE 'setup %'")
+    found = {key: json.loads(text) for key, text in rows}
     return {key: found[key] for key in ("tags", "about", "stages", "plant")}
 
 

@@ -154,11 +154,12 @@ class Problem:
 
     def shift(self, side: Side, number: float | None) -> float:
         """Return by how much a limit is loosened if this is its value. None is its own."""
-        if number is None:
-            return 0.0
-        tag = self._tag_of_bound(side)
-        bound = value(side.bound)
-        return side.sign * float(number - (bound if tag is None else tag.from_model(bound)))
+        return 0.0 if number is None else side.sign * (float(number) - self.bound_of(side))
+
+    def bound_of(self, side: Side) -> float:
+        """Return a limit's own value. A bound on a tag is in that tag's units."""
+        tag, bound = self._tag_of_bound(side), value(side.bound)
+        return float(bound if tag is None else tag.from_model(bound))
 
     def _name(self, source: Any) -> str:
         tags = (name for name, component in self.components.items() if component is source)

@@ -36,8 +36,7 @@ def attach(problem: Problem, factory: Callable[..., Any]) -> Any:
         block = factory(model)
     if getattr(block, "ctype", None) is not Block:
         raise ModelError(f"A function in blocks= returned {block!r} instead of a Block.")
-    if block.parent_block() is None:
-        model.add_component(unique_component_name(model, "user_block"), block)
+    place(model, block)
     if len(list(model.component_data_objects(Objective, active=True))) != 1:
         raise ModelError(f"'{block.name}' has an Objective. Give it a 'penalty' instead.")
     inputs = {id(problem.components[name]) for name in process.inputs}
@@ -57,6 +56,13 @@ def attach(problem: Problem, factory: Callable[..., Any]) -> Any:
             if not row.equality and states and not any(belongs(v, data) for v in states):
                 limits.append(row)
     problem.add_limits(limits)
+    return block
+
+
+def place(model: Any, block: Any) -> Any:
+    """Put a block on the model, which builds it, unless it is on one already or is no block."""
+    if getattr(block, "ctype", None) is Block and block.parent_block() is None:
+        model.add_component(unique_component_name(model, "user_block"), block)
     return block
 
 

@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomo_rto import plotting
 from pyomo_rto.report.digest import Digest
 
 _BINS = 500  # about one for each pixel across
 _BLUE, _ORANGE, _RED, _GREY = "#1f5fa8", "#c46a00", "#b3261e", "#666666"
+
+
+def _tick(number: float, low: float, high: float) -> str:
+    """Write a tick with as many digits as tell it from its neighbours."""
+    size, span = max(abs(low), abs(high)), abs(high - low)
+    digits = min(3 + int(math.log10(size / span + 1)), 15)
+    number = 0.0 if abs(number) < 1e-9 * span else number
+    whole = 1e3 <= size < 1e10 and span >= 20
+    return (f"{number:,.0f}" if whole else f"{number:.{digits}g}").replace("-", "\N{MINUS SIGN}")
 
 
 class Charts:
@@ -37,7 +48,13 @@ class Charts:
         axes.plot(x, y, label=label, **style)
 
     @contextmanager
-    def _axes(self, into: list[str], width: float = 5.6, height: float = 2.3) -> Iterator[Any]:
+    def _axes(
+        self,
+        into: list[str],
+        width: float = 5.6,
+        height: float = 2.3,
+        across: tuple[np.ndarray, str] | None = None,
+    ) -> Iterator[Any]:
         from matplotlib import dates, rc_context, style, ticker
         from matplotlib.figure import Figure
 
@@ -45,12 +62,14 @@ class Charts:
         settings["font.sans-serif"] = ["DejaVu Sans"]
         with style.context("default"), rc_context(settings), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text
-            figure, x = Figure((width, height), layout="constrained"), self._digest.x
+            figure = Figure((width, height), layout="constrained")
+            x, label = across or (self._digest.x, self._digest.x_label)
             axes = figure.subplots()
             axes.spines[["top", "right"]].set_visible(False)
             axes.grid(alpha=0.25)
-            axes.ticklabel_format(axis="y", useOffset=False)
-            axes.set_xlabel(plotting.text(self._digest.x_label))
+            # Each tick has its whole number, since a common exponent would sit under the legend.
+            axes.yaxis.set_major_formatter(lambda y, _: _tick(y, *axes.get_ylim()))
+            axes.set_xlabel(plotting.text(label))
             if x.dtype.kind == "M":
                 axes.xaxis.set_major_locator(
                     locator := dates.AutoDateLocator(minticks=3, maxticks=8)
@@ -96,6 +115,48 @@ class Charts:
                 limit = np.where(abs(series(side, tag) - low) < reach, series(side, tag), np.nan)
                 self._line(axes, limit, label, color=_RED, linestyle="--", drawstyle="steps-mid")
                 label = "_" if np.isfinite(limit).any() else label
+        return image[0]
+
+    def reading(self, tag: str) -> str:
+        """A measurement or a disturbance as it was read."""
+        image = list[str]()
+        with self._axes(image, height=1.8) as axes:
+            self._line(axes, self._digest.series("reading", tag), None, color=_BLUE)
+        return image[0]
+
+    def limit(self, name: str) -> str:
+        """A limited quantity against the limit's value."""
+        series, image = self._digest.series, list[str]()
+        with self._axes(image) as axes:
+            self._line(axes, series("quantity", name), "in the plant", color=_BLUE, zorder=3)
+            style = {"color": _RED, "linestyle": "--", "drawstyle": "steps-mid"}
+            self._line(axes, series("value", name), "limit", **style)
+        return image[0]
+
+    def gain(self, table: pd.DataFrame, interval: tuple[float, float]) -> str:
+        """An audit's running total, and the interval of its end."""
+        digest, image = self._digest, list[str]()
+        places = np.searchsorted(digest.decisions.cycle, table.index).clip(0, digest.size - 1)
+        with self._axes(image, 11.4, 2.4) as axes:
+            x = digest.x[places]
+            axes.plot(x, table["total"], color=_BLUE, label="gain so far")
+            axes.plot(x[[-1, -1]], interval, "_-", color=_ORANGE, label="interval of the total")
+            axes.axhline(0, color=_GREY, linewidth=0.6)
+        return image[0]
+
+    def planned(
+        self, hours: np.ndarray, y: list[float], bounds: Iterable[float | None] = ()
+    ) -> str:
+        """A level at each edge of a plan's periods, or anything else within each period."""
+        image = list[str]()
+        with self._axes(image, height=1.8, across=(hours, "hours from the plan's start")) as axes:
+            if len(y) == len(hours):
+                axes.plot(hours, y, color=_BLUE)
+            else:
+                axes.stairs(y, hours, baseline=None, color=_BLUE, linewidth=1.3)
+            for bound in bounds:
+                if bound is not None:
+                    axes.axhline(bound, color=_RED, linestyle="--", linewidth=0.8)
         return image[0]
 
     def parameter(self, tag: str) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -13,7 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.loop import History, Record
+from pyomo_rto.loop import History, Record, health, service
+from pyomo_rto.loop.record import Alarm
+from pyomo_rto.loop.service import blamed as blamed
+from pyomo_rto.loop.timing import Durations
+from pyomo_rto.stages import CODES
 
 _FIGURE = re.compile(r"(?<!\w)('[^']*')|(?<!\w)-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")  # a name is kept
 _LIVE = 0.5  # seconds between cycles from which this computer's clock is a plant's time
@@ -26,6 +29,15 @@ class Suspect:
     count: int = 0
     last: int = 0
     why: str = ""
+
+
+@dataclass
+class Episode:
+    """An alarm, as it was last worded, and the first and the last cycle in which it stood."""
+
+    alarm: Alarm
+    first: int
+    last: int
 
 
 @dataclass
@@ -53,12 +65,6 @@ def cause(reason: str, mark: str = "…") -> str:
     return _FIGURE.sub(lambda found: found[1] or mark, reason.partition("; ")[0])
 
 
-def blamed(record: Record, tags: Iterable[str]) -> list[str]:
-    """Return those of ``tags`` in which a cycle found a gross error. A tag may hold a comma."""
-    named = record.report.get("gross_errors")
-    return [tag for tag in tags if f", {tag}, " in f", {named}, "] if named else []
-
-
 class Digest:
     """A history as arrays and counts.
 
@@ -68,13 +74,17 @@ class Digest:
         Each cycle's place on a chart's horizontal axis, that axis's label, and its time in words.
     modes
         For each disjunction, the terms that were seen and each cycle's place among them.
+    tally, durations
+        The time in each state of the loop, with what it cost, and the clock behind that.
+    answers
+        How often the operators gave each answer to a piece of advice.
     """
 
     def __init__(self, history: History) -> None:
         self.size = size = len(history)
-        self.inputs, self.parameters = (
+        self.inputs, self.parameters, self.measurements, self.disturbances = (
             [tag for tag, role in history.tags.items() if role == wanted]
-            for wanted in ("input", "parameter")
+            for wanted in ("input", "parameter", "measurement", "disturbance")
         )
         self._series: dict[Any, np.ndarray] = defaultdict(lambda: np.full(size, np.nan))
         self.suspects: dict[str, Suspect] = defaultdict(Suspect)
@@ -84,10 +94,19 @@ class Digest:
         self.decisions = Decisions()
         self.last: Record | None = None
         self.solved: Record | None = None
-        times, clocks = [], []
-        for i, record in zip(range(size), history, strict=False):
+        self.watched: dict[str, None] = {}
+        self.episodes: list[Episode] = []
+        self.answers: Counter[str] = Counter()
+        self.unasked = 0
+        self.plan: dict[str, Any] | None = None
+        self.tally, self.durations = service.Tally(history), Durations(history)
+        self._standing: dict[tuple[str, str], Episode] = {}
+        alarms, times, clocks = health.AlarmReader(), [], []
+        for i, (record, duration) in zip(range(size), self.durations, strict=False):
+            self.tally.add(record, duration)
             self._numbers(i, record)
             self._words(record)
+            self._alarms(record, alarms.of(record))
             times.append(record.time)
             clocks.append(record.clock)
         self._axis(times, clocks)
@@ -105,6 +124,11 @@ class Digest:
             series["setpoint", tag][i] = record.setpoints.get(tag)
             series["target", tag][i] = record.target.get(tag)
             series["lower", tag][i], series["upper", tag][i] = record.bounds.get(tag, (None, None))
+        for tag in (*self.measurements, *self.disturbances):
+            series["reading", tag][i] = record.readings.get(tag)
+        for name, (quantity, value) in record.details.get("limits", {}).items():
+            series["quantity", name][i], series["value", name][i] = quantity, value
+            self.watched[name] = None
         for tag, estimate in record.estimates.items():
             std = record.report.get(f"std.{tag}")
             series["estimate", tag][i] = estimate
@@ -116,14 +140,28 @@ class Digest:
             series["mode", name][i] = self.modes[name].setdefault(term, len(self.modes[name]))
         self.last, self.solved = record, self.solved if record.optimum is None else record
 
+    def _alarms(self, record: Record, alarms: list[Alarm]) -> None:
+        standing = {}
+        for alarm in alarms:
+            if (episode := self._standing.get(alarm[:2])) is None:
+                self.episodes.append(episode := Episode(alarm, record.cycle, record.cycle))
+            episode.alarm, episode.last, standing[alarm[:2]] = alarm, record.cycle, episode
+        self._standing = standing
+
     def _words(self, record: Record) -> None:
-        table, at_odds = self.decisions, blamed(record, [*record.readings, *record.bad])
-        faults = dict.fromkeys(at_odds, "disagrees with the other readings") | record.bad
-        for tag, why in faults.items():
+        table, self.plan = self.decisions, record.details.get("plan", self.plan)
+        if "answer" in record.details:
+            self.answers[record.details["answer"]] += 1
+        elif record.status == "moved":  # which a program may have committed after asking
+            self.answers["accepted"] += 1
+            self.unasked += 1
+        for tag, why in service.suspects(record).items():
             suspect = self.suspects[tag]
             suspect.count, suspect.last, suspect.why = suspect.count + 1, record.cycle, why
         if record.status == "held":
-            self.holds[cause(record.reason)] += 1
+            # The code of a user's stage may stand for many reasons.
+            known = record.code in CODES and record.code != "stage"
+            self.holds[CODES[record.code] if known else cause(record.reason)] += 1
         table.cycle.append(record.cycle)
         table.outcome.append(outcome(record))
         table.reason.append(table.reasons.setdefault(record.reason, len(table.reasons)))

@@ -1,7 +1,7 @@
 "use strict";
 // Filters and pages the decisions. A run's words reach the page only as text nodes.
 const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
+const data = JSON.parse(byId("data")?.textContent ?? '{"reasons": []}');
 const lowered = data.reasons.map((reason) => reason.toLowerCase());
 let matches = [];
 let first = 0;
@@ -48,9 +48,33 @@ function filter() {
   show(0);
 }
 
-byId("kind").addEventListener("change", filter);
-byId("search").addEventListener("input", filter);
-byId("newer").addEventListener("click", () => show(first - data.rows));
-byId("older").addEventListener("click", () => show(first + data.rows));
-byId("controls").hidden = false;
-filter();
+// A live page asks its server for news, and waits while someone is searching the decisions.
+async function follow(live) {
+  try {
+    const answer = await fetch("version");
+    const text = await answer.text();
+    if (!answer.ok) throw new Error(text);
+    const changed = text !== live.dataset.version;
+    const busy = first > 0 || byId("search")?.value || byId("kind")?.value;
+    if (changed && !busy) return location.reload();
+    live.className = "note";
+    live.textContent = changed ? "There is news. Clear the search to see it." : "Live.";
+  } catch (error) {
+    live.className = "alarm";
+    live.textContent = `This page is no longer live: ${error.message}`;
+  }
+  setTimeout(follow, 2000, live);
+}
+
+if (byId("log")) {
+  byId("kind").addEventListener("change", filter);
+  byId("search").addEventListener("input", filter);
+  byId("newer").addEventListener("click", () => show(first - data.rows));
+  byId("older").addEventListener("click", () => show(first + data.rows));
+  byId("controls").hidden = false;
+  filter();
+}
+if (byId("live")) {
+  byId("live").textContent = "Live.";
+  setTimeout(follow, 2000, byId("live"));
+}

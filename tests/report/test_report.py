@@ -1,8 +1,12 @@
 import base64
 import math
 import os
+import re
 import shutil
+import subprocess
+from contextlib import closing
 from datetime import datetime, timedelta, timezone
+from http.client import HTTPConnection
 
 import boiler
 import numpy as np
@@ -12,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyomo_rto as rto
+from pyomo_rto.benchmarks.rehearsal import COMMAND
 from pyomo_rto.cli import main
 from pyomo_rto.loop import Record
 from pyomo_rto.plotting import extremes
@@ -149,6 +154,11 @@ def test_holds_that_differ_only_in_their_figures_count_together():
     assert digest.holds == {"the plant's gain in 'F 1', …, is small": 2}
 
 
+def test_holds_with_the_same_code_count_together():
+    records = [Record(0, "held", f"'{tag}' is moving", code="unsteady") for tag in "ab"]
+    assert Digest(rto.History(records)).holds == {"waiting for the plant to settle": 2}
+
+
 def test_time_comes_from_the_plant_or_a_live_clock():
     def digest(**columns):
         ((name, values),) = columns.items()
@@ -191,3 +201,73 @@ def test_the_command_s_options_and_refusals(page, tmp_path, capsys):
         assert main(["report", *options]) == 1
         assert words in capsys.readouterr().err
     assert len(rto.History.load(store)) == 60
+
+
+def test_it_leads_with_money_service_and_alarms(browser, tmp_path):
+    process, plant = boiler.process(), boiler.plant()
+    plant.status = lambda: {"manual": ["air"], "enabled": len(plant.truth) <= 15}
+    history = rto.Loop(process, plant).run(20)
+    audit = rto.audit(process, history)
+    show(browser, Report(history, audit=audit).save(tmp_path / "page.html"))
+    cards = [card.text.split("\n") for card in browser.find_elements("css selector", "dl div")]
+    assert cards[0][0] == "gain" and float(cards[0][1].split()[0]) == pytest.approx(
+        audit.gain, 1e-3
+    )
+    assert cards[2:4] == [["service factor", "75.0%"], ["alarms", "1"]]
+    assert "'air' has been in manual" in browser.find_element("css selector", ".alarm").text
+    assert rows(browser, "#money")[0] == ["'air' in manual", "", "20.00"]
+    captions = "#trends figcaption, #readings figcaption"
+    assert [x.text for x in browser.find_elements("css selector", captions)] == [
+        "hot",
+        "steam",
+        "stack",
+        "price",
+    ]
+
+
+def test_a_limit_s_excursion_is_in_its_trend():
+    plant = rto.SimulatedPlant(boiler.process(), noise=0, start={"fuel": 9.5})
+    digest = Digest(rto.Loop(boiler.process(), plant).run(2))
+    assert digest.series("quantity", "hot") == pytest.approx([195, 185])
+    assert digest.series("value", "hot") == pytest.approx([190, 190])
+
+
+@pytest.fixture
+def live(tmp_path):
+    with rto.Loop(boiler.process(), boiler.plant(), store=tmp_path / "run.db") as loop:
+        command = [*COMMAND, "report", str(tmp_path / "run.db"), "--serve", "--port", "0"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
+            try:
+                yield loop, re.search(r"127\.0\.0\.1:\d+", child.stdout.readline())[0], child
+            finally:
+                child.kill()
+
+
+def test_the_served_page_follows_a_running_loop_and_only_reads(browser, live):
+    def wait_for(words):
+        WebDriverWait(browser, 60).until(
+            lambda _: words in browser.execute_script("return document.body?.innerText ?? ''")
+        )
+
+    def status(method, path, **headers):
+        with closing(HTTPConnection(address, timeout=60)) as connection:
+            connection.request(method, path, headers=headers)
+            return connection.getresponse().status
+
+    from selenium.webdriver.support.wait import WebDriverWait
+
+    loop, address, child = live
+    browser.get(f"http://{address.replace('127.0.0.1', 'localhost')}/")
+    wait_for("No cycle has been recorded")
+    loop.run(3)
+    wait_for("Last cycle (2)")
+    assert [row[0] for row in rows(browser, "#log")] == ["2", "1", "0"]
+    assert [status("POST", "/"), status("GET", "/run.db"), status("GET", "/", Host="other")] == [
+        501,
+        404,
+        403,
+    ]
+    child.kill()
+    wait_for("no longer live")
+    browser.get("about:blank")
+    browser.get_log("browser")  # the failed requests, which the next test must not find

@@ -28,8 +28,14 @@ REHEARSAL = "urn:pyomo-rto:plant"  # the namespace of the server that simulates 
 _MODES = ("SignAndEncrypt", "Sign", "None")
 _SECTIONS = ("inputs", "measurements", "disturbances")
 _TOP = ("url", "period", "sample", "stale", "timeout", "heartbeat", "enabled", "security")
-_INPUT = ("node", "stale", "readback", "tolerance", "lower", "upper", "manual")
-_KEYS = {"inputs": _INPUT, "measurements": (*_INPUT[:2], "sample_time"), "disturbances": _INPUT[:2]}
+_TABLES = ("limits", "console")
+SHOWN, BUTTONS = ("status", "reason", "gain", "alarm"), ("accept", "decline")
+_INPUT = ("node", "stale", "readback", "tolerance", "lower", "upper", "manual", "advice", "release")
+_KEYS = {
+    "inputs": _INPUT,
+    "measurements": (*_INPUT[:2], "sample_time", "release"),
+    "disturbances": _INPUT[:2],
+}
 SOURCE = "source"  # as a sample_time: the value's own source time is that of its sample
 _FILES = ("certificate", "private_key", "server_certificate")
 _SECURITY = ("mode", "policy", *_FILES, "key_password_env", "username", "password_env")
@@ -53,6 +59,8 @@ class TagNodes:
     lower: str | None = None
     upper: str | None = None
     manual: str | None = None
+    advice: str | None = None
+    release: str | None = None
     sample_time: str | None = None
     is_measurement: bool = False
 
@@ -84,6 +92,9 @@ class Config:
     security: Security
     points: dict[str, TagNodes]
     inputs: dict[str, TagNodes]
+    limits: dict[str, str] = field(default_factory=dict)
+    console: dict[str, str] = field(default_factory=dict)
+    expiry: float = 0.0
 
     def controls(self) -> dict[str, str]:
         """Return the operator's nodes, by what a message calls them."""
@@ -92,6 +103,15 @@ class Config:
             found[f"the lower limit of '{tag}'"] = point.lower
             found[f"the upper limit of '{tag}'"] = point.upper
             found[f"the manual flag of '{tag}'"] = point.manual
+        found |= {f"the value of the limit '{name}'": node for name, node in self.limits.items()}
+        return {what: node for what, node in found.items() if node}
+
+    def panel(self) -> dict[str, str]:
+        """Return the nodes that are written for the operator to see, or reset after a press."""
+        found: dict[str, Any] = {f"the console's '{k}'": node for k, node in self.console.items()}
+        for tag, point in self.points.items():
+            found[f"the advice for '{tag}'"] = point.advice
+            found[f"the release of '{tag}'"] = point.release
         return {what: node for what, node in found.items() if node}
 
     def sample_times(self) -> dict[str, str]:
@@ -103,6 +123,7 @@ class Config:
         """Raise if a written node has another job. ``identity`` sees through a node's spelling."""
         written = {f"'{tag}'": point.node for tag, point in self.inputs.items()}
         written |= {"the heartbeat": self.heartbeat} if self.heartbeat else {}
+        written |= self.panel()
         uses = [*self.controls().items(), *written.items()]
         uses += [(f"'{tag}'", point.readback) for tag, point in self.points.items()]
         uses += [(f"the sample time of '{k}'", node) for k, node in self.sample_times().items()]
@@ -168,7 +189,7 @@ def read_config(path: Any) -> Config:
     if not path.is_file():
         raise DataError(f"There is no plant file '{path}'.")
     try:
-        return _config(path, _Table(_parsed(path), "", _TOP + _SECTIONS))
+        return _config(path, _Table(_parsed(path), "", _TOP + _SECTIONS + _TABLES))
     except DataError as error:
         raise DataError(f"In '{path}', {error}") from None
 
@@ -202,6 +223,10 @@ def _config(path: Path, top: _Table) -> Config:
         if twice := [tag for tag in entries if any(tag in group for group in groups.values())]:
             raise DataError(f"the tag '{twice[0]}' is in two sections.")
         groups[section] = {tag: _point(section, tag, x, stale) for tag, x in entries.items()}
+    limits = _Table(top.content.get("limits", {}), "limits", None)
+    console = _Table(top.content.get("console", {}), "console", (*SHOWN, *BUTTONS, "expiry"))
+    if "decline" in console.content:
+        console.node("accept", needed=True)
     config = Config(
         path,
         url,
@@ -216,6 +241,10 @@ def _config(path: Path, top: _Table) -> Config:
         else Security(),
         {tag: point for group in groups.values() for tag, point in group.items()},
         groups["inputs"],
+        {name: limits.node(name) for name in limits.content},
+        {name: console.node(name) for name in (*SHOWN, *BUTTONS) if name in console.content},
+        # A move that is older than `stale` would not be sent, so advice must expire before that.
+        console.number("expiry", min(period, stale) / 2, most=min(stale, _LONGEST)),
     )
     if not config.points:
         raise DataError("there are no tags; list them under [inputs] and [measurements].")
@@ -249,6 +278,8 @@ def _point(section: str, tag: str, entry: Any, stale: float) -> TagNodes:
         lower=table.node("lower"),
         upper=table.node("upper"),
         manual=table.node("manual"),
+        advice=table.node("advice"),
+        release=table.node("release"),
         sample_time=taken,
         is_measurement=section == "measurements",
     )

@@ -15,12 +15,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pyomo_rto.data.samples import MOVE
 from pyomo_rto.errors import DataError, ModelError, listed, suggestion
 from pyomo_rto.plants.arguments import require_inputs
-from pyomo_rto.plants.opcua.config import REHEARSAL, read_config
+from pyomo_rto.plants.opcua.config import REHEARSAL, SHOWN, read_config
+from pyomo_rto.plants.opcua.console import Console
 from pyomo_rto.plants.opcua.laboratory import Laboratory, sample_time
 from pyomo_rto.plants.opcua.values import (
     Sample,
+    is_text,
     largest,
     moment,
     rounded,
@@ -30,6 +33,7 @@ from pyomo_rto.plants.opcua.values import (
     type_of,
     typed,
 )
+from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.stages import PlantStatus
 
 if TYPE_CHECKING:
@@ -52,6 +56,7 @@ _STATES = [
 ]
 # The seconds allowed for a laboratory's system to write both a result and its sample time.
 _PAIRING = 1.0
+_NOISE = 5.0  # standard deviations by which two readings of the same load may differ
 _READABLE, _WRITABLE = 1, 2
 
 
@@ -119,6 +124,9 @@ class OpcUaPlant:
         self._since: float | None = None
         self._read_at: float | None = None
         self._session = Session(self._config)
+        self._console = Console(self._config, self._types, self._read, self._session.write)
+        self._process: Process | None = None
+        self._released: list[str] = []
         self._close = weakref.finalize(self, self._session.close)
         try:
             self._session.connect()
@@ -152,7 +160,9 @@ class OpcUaPlant:
         needs += [(what, node, _READABLE) for what, node in config.controls().items()]
         needs += [(f"'{u}'", p.node, _WRITABLE * self._write) for u, p in config.inputs.items()]
         needs += [("the heartbeat", config.heartbeat, _WRITABLE)] if config.heartbeat else []
+        needs += [(what, node, _WRITABLE) for what, node in config.panel().items()]
         times = config.sample_times()
+        words = [config.console[name] for name in SHOWN if name in config.console]
         needs += [(f"the sample time of '{tag}'", node, _READABLE) for tag, node in times.items()]
         nodes = [node for _, node, _ in needs]
         values, kinds, rights = (
@@ -161,10 +171,15 @@ class OpcUaPlant:
         faults: dict[str, None] = {}
         for what, node, right in needs:
             given, allowed = values[node].Value.Value, rights[node].Value.Value
-            self._types[node] = type_of(kinds[node], values[node])
+            text = node in words and is_text(kinds[node], values[node])
+            self._types[node] = "String" if text else type_of(kinds[node], values[node])
             if kinds[node].Value.Value is None:
                 fault = f"is no variable on the server ({sample(kinds[node]).status})"
-            elif not isinstance(given, (int, float, type(None))) and node not in times.values():
+            elif node == config.console.get("reason") and not text:
+                fault = "must hold text"
+            elif not (
+                isinstance(given, (int, float, type(None))) or text or node in times.values()
+            ):
                 fault = f"holds a {type(given).__name__}, not one number"
             elif allowed is not None and allowed & right != right:
                 fault = f"may not be {'read' if right == _READABLE else 'written'} by this user"
@@ -194,7 +209,13 @@ class OpcUaPlant:
         unread = [f"'{name}'" for name in readable if name not in config.points]
         if unread and unread != self._unread:
             logger.warning("'%s' has no node for %s.", config.path, listed(unread))
-        self._unread = unread
+        self._unread, self._process = unread, process
+        known = Simulation(process).excess if config.limits else ()
+        if unknown := [name for name in config.limits if name not in known]:
+            raise DataError(
+                f"In '{config.path}', '{unknown[0]}' is no limit of the process. "
+                f"{suggestion(unknown[0], known)}"
+            )
 
     def read(self) -> Mapping[str, float] | pd.DataFrame:
         """Wait out the period. Return a reading or, if the file sets ``sample``, a frame.
@@ -222,6 +243,8 @@ class OpcUaPlant:
         if not beaten:
             self._connected(self._beat)
         result = self._connected(self._sample)
+        buttons = {point.release: tag for tag, point in config.points.items() if point.release}
+        self._released = [buttons[x] for x in self._console.pressed(buttons)] if buttons else []
         results, refused = self._laboratory.hand_over()
         if config.sample or any(point.sample_time for point in config.points.values()):
             rows[datetime.now(timezone.utc)] = result
@@ -321,7 +344,51 @@ class OpcUaPlant:
             enabled=bool(number.get(config.enabled, 1)),
             bounds={tag: (number.get(p.lower), number.get(p.upper)) for tag, p in limited.items()},
             manual=[tag for tag, point in config.inputs.items() if number.get(point.manual)],
+            limits={name: number[node] for name, node in config.limits.items()},
+            released=sorted(self._released),
         )
+
+    def publish(self, record: Any) -> None:
+        """Show a settled cycle on the operators' console, if the file has one."""
+        if self._config.console or any(point.advice for point in self._config.inputs.values()):
+            with suppress(DataError):  # the cycle's own reason says that the server is away
+                self._read(())
+                self._console.show_if_possible(record, self._gain(record))
+
+    def review(self, proposal: Any) -> str | None:
+        """Ask the operator about a move, if the file has a node ``accept``.
+
+        Return "accepted", "declined" or why the advice lapsed, or None if nobody is asked.
+        """
+        if "accept" not in self._config.console:
+            return None
+        try:
+            self._read(())
+            answer = self._console.ask(proposal, self._gain(proposal))
+            if not answer:
+                return "it had no answer in time" if answer is None else "declined"
+            return self._changed_load() or "accepted"
+        except DataError as error:
+            return f"the console failed ({str(error).rstrip('.')})"
+
+    def _gain(self, record: Any) -> float:
+        """What the model expects to gain at the optimum that a move is on its way to."""
+        if not record.setpoints or None in (record.objective, record.optimum, self._process):
+            return 0.0
+        assert self._process is not None
+        return -int(self._process.objective.sense) * float(record.optimum - record.objective)
+
+    def _changed_load(self) -> str:
+        """Name a disturbance that is no longer what the advice was worked out for."""
+        tags = {} if self._process is None else self._process.disturbances
+        for name, now in self._samples(tags.keys() & self.samples.keys()).items():
+            then = self.samples[name]
+            if then.fault:  # the loop has a value from elsewhere
+                continue
+            room = _NOISE * tags[name].noise(then.value) + MOVE * abs(then.value)
+            if now.fault or abs(now.value - then.value) > room:
+                return f"'{name}' {now.fault or f'has changed to {now.value:g}'}"
+        return ""
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Write the setpoints together, and return the tags whose read-back agrees.

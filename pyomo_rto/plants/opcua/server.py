@@ -28,8 +28,9 @@ from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from pyomo_rto.errors import DataError
-from pyomo_rto.plants.opcua.config import REHEARSAL
+from pyomo_rto.plants.opcua.config import REHEARSAL, SHOWN
 from pyomo_rto.process import Process
+from pyomo_rto.process.simulation import Simulation
 
 logger = logging.getLogger(__name__)
 
@@ -56,6 +57,8 @@ class PlantServer:
         if secure is not None and not os.environ.get(PASSWORD):
             raise DataError(f"Set the environment variable {PASSWORD} to a password first.")
         self._tags = [name for name, tag in process.tags.items() if tag.role != "parameter"]
+        problem = Simulation(process)
+        self._limits = {side.name: problem.bound_of(side) for side in problem.sides}
         self._reading: Any = {}
         self._seen = False
         self._beat = -math.inf
@@ -130,6 +133,13 @@ class PlantServer:
 
         await add("Heartbeat", 0, _Type.UInt16)
         await add("Enabled", True, _Type.Boolean)
+        for name in ("Status", "Reason", "Alarm"):
+            await add(f"Console.{name}", "", _Type.String)
+        await add("Console.Gain", 0.0, _Type.Double)
+        for name in ("Accept", "Decline"):
+            await add(f"Console.{name}", False, _Type.Boolean)
+        for name, value in self._limits.items():
+            await add(f"{name}.Limit", value, _Type.Double)
         for name in self._tags:
             tag = self._process.tags[name]
             await add(f"{name}.Fault", "", _Type.String)
@@ -145,6 +155,8 @@ class PlantServer:
                 for side, limit in zip(("Lower", "Upper"), tag.own_limits(), strict=True):
                     await add(f"{name}.{side}", min(max(limit, -1e30), 1e30), _Type.Double)
                 await add(f"{name}.Manual", False, _Type.Boolean)
+                await add(f"{name}.Release", False, _Type.Boolean)
+                await add(f"{name}.Advice", start, _Type.Double)
 
     def _step(self) -> None:
         try:
@@ -198,8 +210,11 @@ class PlantServer:
             self._beat, self._seen = time.monotonic(), True
         await self._publish()
 
-    def plant_file(self, url: str, folder: Path) -> str:
-        """Return the TOML that describes this server, for a file in ``folder``."""
+    def plant_file(self, url: str, folder: Path, *, ask: bool = False) -> str:
+        """Return the TOML that describes this server, for a file in ``folder``.
+
+        With ``ask``, each move waits for the operator to accept it.
+        """
 
         def node(name: str) -> str:
             return _quoted(f"nsu={REHEARSAL};s={name}")
@@ -211,12 +226,16 @@ class PlantServer:
             lines += ["", "[security]", f'username = "{_USER}"', f'password_env = "{PASSWORD}"']
             for key, name in (files | {"server_certificate": "server.der"}).items():
                 lines.append(f"{key} = {_quoted(os.path.relpath(self._secure / name, folder))}")
+        names = [*SHOWN, *["accept", "decline"] * ask]
+        lines += ["", "[console]", *(f"{k} = {node(f'Console.{k.title()}')}" for k in names)]
+        if self._limits:
+            lines += ["", "[limits]  # take the mark off a line to let the operator set that limit"]
+            lines += [f"# {_quoted(name)} = {node(f'{name}.Limit')}" for name in self._limits]
         parts = {"node": "SP", "readback": "PV", "lower": "Lower", "upper": "Upper"}
+        parts |= {"manual": "Manual", "release": "Release", "advice": "Advice"}
         for name in self._process.inputs:
             lines += ["", f"[inputs.{_quoted(name)}]"]
-            lines += [
-                f"{k} = {node(f'{name}.{x}')}" for k, x in (parts | {"manual": "Manual"}).items()
-            ]
+            lines += [f"{key} = {node(f'{name}.{part}')}" for key, part in parts.items()]
         for section in ("measurements", "disturbances"):
             if tags := getattr(self._process, section):
                 lines += ["", f"[{section}]", *(f"{_quoted(k)} = {node(f'{k}.PV')}" for k in tags)]

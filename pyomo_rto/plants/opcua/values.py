@@ -98,6 +98,13 @@ def type_of(declared: Any, present: Any) -> str | None:
     return name if name in _TYPES else None  # type: ignore[no-any-return]
 
 
+def is_text(declared: Any, present: Any) -> bool:
+    """Whether a node holds a String, by its DataType or by its value."""
+    node = declared.Value.Value
+    named = node is not None and (node.NamespaceIndex, node.Identifier) == (0, 12)
+    return named or isinstance(present.Value.Value, str)
+
+
 def largest(kind: str) -> int:
     """The top of a counter in a node of this type, which a 16-bit integer can always hold."""
     return {"Boolean": 1, "SByte": 127, "Byte": 255}.get(kind, 32767)

@@ -1,0 +1,250 @@
+"""The audit against the true gain, the alarms against their causes, and the audit of a long run.
+
+The audit's priors were chosen on seeds 0 to 15. These runs use seeds from 100.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import sqlite3
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pyomo_rto as rto
+from pyomo_rto import plotting
+from pyomo_rto.benchmarks.audit_plants import CASES, furnace, true_gain
+from pyomo_rto.benchmarks.results import Finding, Result
+from pyomo_rto.loop import schema
+
+_LARGE = 0.15  # of the objective
+
+
+def run(quick: bool = False) -> Result:
+    """Measure all three."""
+    logger = logging.getLogger("pyomo_rto")
+    level = logger.level
+    logger.setLevel(logging.ERROR)  # the alarms are counted instead
+    try:
+        runs = _runs(2 if quick else 36)
+        findings = [
+            *_accuracy(runs, quick),
+            *_alarms(quick),
+            *_long_run(3000 if quick else 100_000),
+        ]
+    finally:
+        logger.setLevel(level)
+    return Result(findings, {"gains": _plot(runs)})
+
+
+def _runs(seeds: int) -> pd.DataFrame:
+    rows = []
+    for name, case in CASES.items():
+        for seed in range(100, 100 + seeds):
+            cycles = (30, 40, 80)[seed % 3]
+            process, plant, options = case(seed, cycles)
+            history = rto.Loop(process, plant, **options).run(cycles)
+            audit, size = rto.audit(process, history), abs(plant.to_frame()["objective"].sum())
+            rows.append([name, true_gain(plant), audit.gain, *audit.interval, size])
+    return pd.DataFrame(rows, columns=["case", "true", "gain", "low", "high", "size"])
+
+
+def _accuracy(runs: pd.DataFrame, quick: bool) -> list[Finding]:
+    def finding(name: str, share: float, target: str, met: bool, count: int) -> Finding:
+        judged = {} if quick else {"target": target, "met": bool(met)}
+        return Finding(name, 100 * float(share), "%", note=f"{count} runs", **judged)  # type: ignore[arg-type]
+
+    covered = runs["true"].between(runs["low"], runs["high"])
+    error = (runs["gain"] / runs["true"] - 1).abs()
+    large, harm = error[runs["true"] > _LARGE * runs["size"]], runs[runs["true"] < 0]
+    claims = (harm["low"] > 0).mean()
+    found = [
+        finding(
+            "95% intervals that cover", covered.mean(), ">= 90", covered.mean() >= 0.9, len(runs)
+        ),
+        finding(
+            "median error of a large gain",
+            large.median(),
+            "<= 10",
+            large.median() <= 0.1,
+            len(large),
+        ),
+        Finding(
+            "large gains within 10%",
+            100 * (large <= 0.1).mean(),
+            "%",
+            note="over 15% of the objective",
+        ),
+        finding("harmful runs with a claimed gain", claims, "<= 5", claims <= 0.05, len(harm)),
+    ]
+    for name, part in runs.groupby("case", sort=False) if not quick else ():
+        note = f"median error {error[part.index].median():.1%}"
+        found.append(Finding(f"coverage, {name}", 100 * covered[part.index].mean(), "%", note=note))
+    return found
+
+
+def _plot(runs: pd.DataFrame) -> Any:
+    figure, (axes,) = plotting.panels(["audited gain, % of the objective"], "true gain", height=5)
+    for name, part in runs.groupby("case", sort=False):
+        true, gain, high = (100 * part[k] / part["size"] for k in ("true", "gain", "high"))
+        axes.errorbar(true, gain, high - gain, fmt=".", elinewidth=0.6, label=name)
+    axes.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    plotting.legend(axes)
+    return figure
+
+
+class _Faulty:
+    """A plant whose readings, status or writes go wrong from one cycle on."""
+
+    def __init__(self, plant: Any, onset: int, fault: str) -> None:
+        self._plant, self._onset, self._fault, self._count = plant, onset, fault, -1
+
+    def _has(self, fault: str) -> bool:
+        return self._fault == fault and self._count >= self._onset
+
+    def read(self) -> dict[str, float]:
+        self._count += 1
+        age = self._count - self._onset
+        if self._has("drift"):
+            self._plant.values["activity"] = 1 - 0.002 * age
+        if self._has("bound"):
+            self._plant.values["activity"] = 1.5
+        reading: dict[str, float] = self._plant.read()
+        lost = "used" if self._has("meter") else "price" if self._has("holds") else None
+        return reading | ({lost: math.nan} if lost else {})
+
+    def status(self) -> dict[str, Any]:
+        return {"manual": ["u0"] if self._has("input") else []}
+
+    def write(self, setpoints: Any) -> Any:
+        return [] if self._has("writes") else self._plant.write(setpoints)
+
+
+def _delay(code: str, seed: int) -> float:
+    """The cycles from a cause to its alarm."""
+    onset = 0 if code == "gains" else 25
+    process, plant, options = furnace(seed, 130)
+    if code == "gains":  # from the true optimum, any gain that the model predicts is false
+        plant.values |= plant.process.optimize().inputs
+    if code == "bound":
+        process = rto.Process(**_with_bound(process))
+    loop = rto.Loop(process, _Faulty(plant, onset, code), **options)
+    for cycle in range(onset + 100):
+        if any(alarm.code == code for alarm in loop.step().alarms):
+            return cycle - onset + 1
+    return math.inf
+
+
+def _with_bound(process: rto.Process) -> dict[str, Any]:
+    tags = process.tags
+    return {
+        "model": process.model,
+        "inputs": {u: tag.component for u, tag in process.inputs.items()},
+        "measurements": {
+            y: rto.Measurement(t.component, std=t.std) for y, t in process.measurements.items()
+        },
+        "parameters": {"activity": rto.Parameter(tags["activity"].component, bounds=(0.5, 1.3))},
+        "disturbances": {d: tag.component for d, tag in process.disturbances.items()},
+    }
+
+
+def _alarms(quick: bool) -> list[Finding]:
+    found, seeds = [], range(100, 101 if quick else 106)
+    promised = {
+        "gains": 20,
+        "drift": 70,
+        "bound": 20,
+        "meter": 12,
+        "input": 12,
+        "writes": 10,
+        "holds": 20,
+    }
+    for code, most in promised.items():
+        delays = [_delay(code, seed) for seed in seeds]
+        spread, middle = (min(delays), max(delays)), float(np.median(delays))
+        found.append(
+            Finding(
+                f"alarm '{code}'", middle, "cycles", spread, target=f"<= {most}", met=middle <= most
+            )
+        )
+    raised, cycles, length = 0, 0, 60 if quick else 400
+    for name in ("reactor", "furnace", "fermenter", "network"):
+        for seed in seeds:
+            process, plant, options = CASES[name](seed, length)
+            before: set[Any] = set()
+            for record in rto.Loop(process, plant, **options).run(length):
+                now = {alarm[:2] for alarm in record.alarms}
+                raised, before, cycles = raised + len(now - before), now, cycles + 1
+    rate, note = 1000 * raised / cycles, f"{raised} in {cycles:,} cycles"
+    return [
+        *found,
+        Finding("alarms on sound runs", rate, "per 1,000", target="< 1", met=rate < 1, note=note),
+    ]
+
+
+def _timed(work: Callable[[], Any]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def _long_run(cycles: int) -> list[Finding]:
+    """Repeat the settled part of a short run, in the store itself, until it is long."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, peaks = Path(folder) / "run.db", []
+        process, plant, _ = furnace(100, 200)
+        with rto.Loop(process, plant, period="10min", store=path) as loop:
+            loop.run(200)
+        for length in (cycles // 4, cycles):
+            _lengthen(path, length)
+            if cycles >= 20_000:  # below that, the buffers are still filling
+                tracemalloc.start()
+                rto.audit(process, path)
+                peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+                tracemalloc.stop()
+        loading = _timed(lambda: sum(1 for _ in rto.History.load(path)))
+        auditing = _timed(lambda: rto.audit(process, path))
+    ratio, note = auditing / loading, f"{auditing:.1f} s against {loading:.1f} s"
+    if not peaks:
+        return [Finding(f"audit of {cycles:,} cycles, against loading them", ratio, "x", note=note)]
+    growth, sizes = peaks[1] / peaks[0], f"{peaks[0]:.0f} MB and {peaks[1]:.0f} MB"
+    return [
+        Finding(
+            f"audit of {cycles:,} cycles, against loading them",
+            ratio,
+            "x",
+            target="<= 10",
+            met=ratio <= 10,
+            note=note,
+        ),
+        Finding(
+            "its memory, against a quarter of them",
+            growth,
+            "x",
+            target="<= 1.2",
+            met=growth <= 1.2,
+            note=sizes,
+        ),
+    ]
+
+
+def _lengthen(path: Path, cycles: int) -> None:
+    with closing(sqlite3.connect(path)) as db, db:
+        rows = db.execute("SELECT * FROM cycles WHERE id BETWEEN 50 AND 199").fetchall()
+        (count,) = db.execute("SELECT count(*) FROM cycles").fetchone()
+        more = (
+            (i, i, rows[i % 150][2], 600.0 * i, *rows[i % 150][4:]) for i in range(count, cycles)
+        )
+        db.executemany(f"INSERT INTO cycles VALUES (?{', ?' * (len(rows[0]) - 1)})", more)
+        state = schema.decode_state(*db.execute("SELECT value, crc32 FROM state").fetchone())
+        db.execute(
+            "REPLACE INTO state VALUES (0, ?, ?)", schema.encode_state(state | {"records": cycles})
+        )

@@ -1,0 +1,114 @@
+"""Go through a history once, and keep a sample of it whose size does not grow with its length."""
+
+from __future__ import annotations
+
+import random
+from collections import Counter
+from dataclasses import dataclass
+
+from pyomo_rto.errors import counted, listed
+from pyomo_rto.loop import service
+from pyomo_rto.loop.history import History, Record
+from pyomo_rto.loop.timing import Durations
+from pyomo_rto.process import Process
+
+STRATA = 400
+"""The most cycles at which the model is solved. In a longer run, each stands for a stretch."""
+FIRST = 40
+"""So many cycles are kept from the start, where the plant is on its way from the baseline."""
+_OFF = 60  # cycles that are kept from periods with the loop off, for the same reason
+
+
+@dataclass
+class Visit:
+    """A cycle of the sample.
+
+    Attributes
+    ----------
+    elapsed, duration
+        The time from the start of the run, and the time that this cycle stands for.
+    period, on
+        The number of the stretch in which the loop stayed on or off, and which it was.
+    """
+
+    record: Record
+    elapsed: float
+    duration: float
+    period: int
+    on: bool
+
+
+class Survey:
+    """The sample of a history, and what was counted on the way.
+
+    Times are in the process's unit of time, or in cycles if the history has no clock.
+    """
+
+    def __init__(self, process: Process, history: History) -> None:
+        durations = Durations(history)
+        self.timed, self.cycles = durations.timed, len(history)
+        self.unit = process.time_unit if self.timed else 1.0
+        self.total, self.tally = 0.0, service.Tally(history)
+        self.remarks: list[str] = []
+        known = [name for name in process.disturbances if name in history.tags]
+        needed = {name for name in process.inputs if name in history.tags} | set(known)
+        draw = random.Random(0).random
+        strata: dict[int, Visit] = {}
+        extra: list[Visit] = []
+        lacking: Counter[str] = Counter()
+        usable = period = off = shut = 0
+        on = True
+        for place, (record, seconds) in zip(range(self.cycles), durations, strict=False):
+            duration = seconds / self.unit
+            self.total += duration
+            state = self.tally.add(record, duration)
+            if state == service.SHUT_DOWN:
+                shut += 1
+            elif needed <= record.readings.keys() and record.code != "read_back":
+                visit = Visit(record, self.total, 0.0, period, on)
+                usable, off = usable + 1, off + (not on)
+                # Each cycle becomes its stretch's sample with a chance in proportion to its length.
+                stratum = place * STRATA // self.cycles
+                kept = strata.setdefault(stratum, visit)
+                length = kept.duration + duration
+                if draw() * length <= duration:
+                    kept.duration, strata[stratum] = 0.0, visit
+                strata[stratum].duration = length
+                if usable <= FIRST or (not on and len(extra) < FIRST + _OFF):
+                    extra.append(visit)
+                elif not on and draw() * off < _OFF:
+                    extra[FIRST + int(draw() * _OFF)] = visit
+            else:
+                lacking.update(needed - record.readings.keys() or process.inputs)
+            # A reading shows what the cycle before it did.
+            if record.optimum is not None and on == (state == service.OFF):
+                on, period = not on, period + 1
+        self.sampled = usable > len(strata)
+        unique = {id(visit): visit for visit in (*extra, *strata.values())}
+        self.visits = sorted(unique.values(), key=lambda visit: visit.elapsed)
+        self.service_factor = self.tally.service_factor(durations.gap_time / self.unit)
+        self._remark(durations, usable + shut, lacking)
+        if shut:
+            self.remarks.append(
+                f"Shutdowns took {counted(shut, 'cycle')}, which the gain leaves out."
+            )
+        if self.tally.time.get(service.ADVISING, 0.0) > self.total / 2:
+            self.remarks.append("The loop mostly advised, so the moves were the operators'.")
+
+    def _remark(self, durations: Durations, usable: int, lacking: Counter[str]) -> None:
+        if not self.timed:
+            self.remarks.append("The history has no times, so the sums are over cycles.")
+        if durations.gaps:
+            self.remarks.append(
+                f"The history has {counted(durations.gaps, 'gap')}, of "
+                f"{durations.gap_time / 3600:.3g} h in all. That time has no gain, and counts as "
+                "out of service."
+            )
+        if durations.reversals:
+            self.remarks.append(f"The clock went back {counted(durations.reversals, 'time')}.")
+        if lacking:
+            names = listed(repr(name) for name, _ in lacking.most_common())
+            self.remarks.append(
+                f"{self.cycles - usable:,} of {counted(self.cycles, 'cycle')} lack a good "
+                f"reading of {names}, and are left out of the gain."
+            )
