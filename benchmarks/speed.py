@@ -1,12 +1,13 @@
-"""Re-solves and loop cycles on rto.ipopt, against SolverFactory("ipopt").
+"""Re-solves and loop cycles on rto.ipopt, against SolverFactory("ipopt") and faster peers.
 
 The models are Williams-Otto reactors in series. Each re-solve follows a random change of up to 5%
-in a rate constant, and both solvers start from their last solution. The two take turns, so a busy
-machine slows both. Times are medians of the wall clock.
+in a rate constant, and every solver starts from its last solution. The solvers take turns, so a
+busy machine slows them all. Times are medians of processor time, with that of an executable.
 """
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import time
@@ -19,10 +20,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_rto as rto
+from pyomo_rto.benchmarks._by_hand import ByHand
 from pyomo_rto.benchmarks.results import Finding, Result
 from pyomo_rto.models import williams_otto
 
 _CASES = ((1, 25, 9), (100, 10, 5), (1700, 10, 3))  # tanks, the speed-up wanted, rounds
+_BY_HAND = "CasADi by hand"
 _NO_BASELINE = "needs the ipopt executable on the PATH"
 _FIRST_SOLVE = """
 import resource, sys
@@ -50,47 +53,78 @@ def run(quick: bool = False) -> Result:
     return Result(findings)
 
 
+def _clock() -> float:
+    if os.name == "nt":  # whose processor time ticks only every 16 ms, and leaves out children
+        return time.perf_counter()
+    import resource
+
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
 def _timed(action: Callable[[], Any]) -> float:
-    began = time.perf_counter()
+    began = _clock()
     action()
-    return time.perf_counter() - began
+    return _clock() - began
 
 
 def _solve(solver: Any, model: Any) -> None:
     pyo.assert_optimal_termination(solver.solve(model))
 
 
+def _on_pyomo(solver: Any, tanks: int) -> Callable[[float], float]:
+    """Return a function from the rate constant to the best profit, with a model of its own."""
+    model = williams_otto.in_series(tanks)
+
+    def solve(k1: float) -> float:
+        model.k[1] = k1
+        _solve(solver, model)
+        return float(model.profit())
+
+    return solve
+
+
 def _re_solves(tanks: int, wanted: int, rounds: int, stock: Any) -> list[Finding]:
-    ours, theirs = williams_otto.in_series(tanks), williams_otto.in_series(tanks)
-    solver, rng = pyo.SolverFactory("rto.ipopt"), np.random.default_rng(0)
-    size, nominal = f"{6 * tanks + 2:,} variables", ours.k[1].value
-    first = _timed(partial(_solve, solver, ours))
-    stock_first = None if stock is None else _timed(partial(_solve, stock, theirs))
-    times, baselines = [], []
+    model, rng = williams_otto.in_series(tanks), np.random.default_rng(0)
+    size, nominal = f"{6 * tanks + 2:,} variables", model.k[1].value
+    solvers = {"ours": _on_pyomo(pyo.SolverFactory("rto.ipopt"), tanks)}
+    solvers[_BY_HAND] = ByHand(model).solve
+    if stock is not None:
+        solvers["ipopt"] = _on_pyomo(stock, tanks)
+        if (appsi := pyo.SolverFactory("appsi_ipopt")).available(exception_flag=False):
+            solvers["appsi_ipopt"] = _on_pyomo(appsi, tanks)
+    first = {name: _timed(partial(solve, nominal)) for name, solve in solvers.items()}
+    times: dict[str, list[float]] = {name: [] for name in solvers}
     for _ in range(rounds):
-        batch = []
-        for _ in range(max(3, 200 // tanks)):
-            ours.k[1] = theirs.k[1] = nominal * rng.uniform(0.95, 1.05)
-            batch.append(_timed(partial(_solve, solver, ours)))
-        times.append(median(batch))
-        if stock is not None:
-            baselines.append(_timed(partial(_solve, stock, theirs)))
-            if abs(ours.profit() - theirs.profit()) > 1e-4:
-                raise rto.SolveError(f"The solvers disagree on the model with {size}.")
-    findings = [Finding(f"re-solve, {size}", 1e3 * median(times), "ms")]
-    if stock_first is None:
+        constants = (nominal * rng.uniform(0.95, 1.05, max(3, 200 // tanks))).tolist()
+        profits: list[float] = []
+        for name, solve in solvers.items():
+            # An executable takes long enough to be timed once.
+            batch = constants if name in ("ours", _BY_HAND) else constants[-1:]
+            times[name].append(median(_timed(partial(_keep, profits, solve, k)) for k in batch))
+            if abs(profits[-1] - profits[len(constants) - 1]) > 1e-4:
+                raise rto.SolveError(f"{name} disagrees on the model with {size}.")
+
+    findings = [Finding(f"re-solve, {size}", 1e3 * median(times["ours"]), "ms")]
+    for name in list(solvers)[1:]:
+        ratios = [theirs / ours for theirs, ours in zip(times[name], times["ours"], strict=True)]
+        ratio, spread = median(ratios), (min(ratios), max(ratios))
+        if name == "ipopt":
+            target, met = f">= {wanted}", ratio >= wanted
+            findings.append(
+                Finding(f"speed-up, {size}", ratio, "x", spread, target=target, met=met)
+            )
+        else:
+            findings.append(Finding(f"speed-up over {name}, {size}", ratio, "x", spread))
+    if stock is None:
         return [*findings, Finding(f"speed-up, {size}", None, note=_NO_BASELINE)]
-    ratios = [baseline / ours for baseline, ours in zip(baselines, times, strict=True)]
-    ratio, cost = median(ratios), first / stock_first
-    spread = (min(ratios), max(ratios))
-    limit = {"target": "<= 4", "met": cost <= 4} if tanks > 1000 else {}
-    return [
-        *findings,
-        Finding(
-            f"speed-up, {size}", ratio, "x", spread, target=f">= {wanted}", met=ratio >= wanted
-        ),
-        Finding(f"first solve, {size}", cost, "stock solves", **limit),  # type: ignore[arg-type]
-    ]
+    cost = first["ours"] / first["ipopt"]
+    limit: dict[str, Any] = {"target": "<= 4", "met": cost <= 4} if tanks > 1000 else {}
+    return [*findings, Finding(f"first solve, {size}", cost, "stock solves", **limit)]
+
+
+def _keep(profits: list[float], solve: Callable[[float], float], k1: float) -> None:
+    profits.append(solve(k1))
 
 
 def _memory(tanks: int) -> Finding:

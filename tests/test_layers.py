@@ -79,4 +79,4 @@ def test_only_the_solvers_import_casadi():
             n.startswith("casadi") for n in imported(ast.parse(path.read_text(encoding="utf-8")))
         )
     }
-    assert users == {"solvers"}
+    assert users == {"solvers", "benchmarks"}  # which time a programme that is written by hand
