@@ -100,6 +100,10 @@ class Fit:
         """
         return self._states()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the table of states, and not the compiled problem that it comes from."""
+        return vars(self) | {"_states": self.states.copy}
+
     def summary(self) -> str:
         """Say in a few sentences what the tests found."""
         test, lines = self.global_test, []

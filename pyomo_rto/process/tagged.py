@@ -22,6 +22,7 @@ from pyomo_rto.errors import (
     suggestion,
 )
 from pyomo_rto.process.backends import check_transformation, choose_solver, find_solver, is_ours
+from pyomo_rto.process.cloning import clone, require_whole_model
 from pyomo_rto.process.expressions import EVERYWHERE, leaves, variables
 from pyomo_rto.process.limits import aliases, declare_limits, limit_sources
 from pyomo_rto.process.linking import (
@@ -39,9 +40,13 @@ from pyomo_rto.process.modes import Mode, Modes, drop_implied_bounds
 from pyomo_rto.process.ordered import as_disjunctions
 from pyomo_rto.process.tags import belongs, checked_numbers, declare, members, present_value
 from pyomo_rto.solvers.private import DOMAIN, FIXED, LOWER, UPPER, VALUE, Snapshot, StructureWatch
-from pyomo_rto.solvers.watch import is_concrete, sole_objective
+from pyomo_rto.solvers.watch import sole_objective
 
 WIDE = 1e5  # bounds this far apart may only stand for "none"
+_DERIVED = (
+    *("modes", "solver", "by_mode", "structure", "limits"),
+    *("_finder", "_watches", "_values", "_problems"),
+)
 _P = TypeVar("_P")
 
 
@@ -71,12 +76,7 @@ class TaggedModel(ABC):
         transformation: str | None = None,
         mode_tolerance: float = 1e-5,
     ) -> None:
-        if not is_concrete(model):
-            raise ModelError(
-                "Process takes a ConcreteModel. For an AbstractModel, call create_instance()."
-            )
-        if model.parent_block() is not None:
-            raise ModelError(f"'{model.name}' is a block of a model. Pass the whole model.")
+        require_whole_model(model)
         self._solver = None if solver is None else find_solver(solver)
         self.transformation = check_transformation(transformation)
         self.mode_tolerance = fraction("mode_tolerance", mode_tolerance)
@@ -90,7 +90,7 @@ class TaggedModel(ABC):
         }
         declare(model, roles, lambda component: component)  # makes any member that Pyomo defers
         memo: dict[Any, Any] = {}
-        self.model = model.clone(memo)
+        self.model = clone(model, memo)
         for param in self.model.component_objects(Param, descend_into=EVERYWHERE):
             if param.mutable and not param.is_indexed():
                 param(exception=False)  # a scalar takes on its default only when it is first read
@@ -157,6 +157,15 @@ class TaggedModel(ABC):
         self._sized: set[str] = set()
         self._determined = False
         self.revision += 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is worked out or compiled. A copy makes that again from its own model."""
+        return {name: x for name, x in vars(self).items() if name not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._analyse()
+        self._read_values()
 
     def _find_given(self) -> None:
         """Find the tags whose values are set, and for each tag of such a component its owner."""

@@ -196,6 +196,12 @@ def _expand(name: Any, role: str, spec: Any) -> Iterator[tuple[str, Any]]:
             f"'{name}' is {component!r}, not a Pyomo component. If it is a member of a Param, "
             "declare the Param with mutable=True."
         )
+    whole = component.parent_component() if hasattr(component, "parent_component") else None
+    if whole is not None and not whole.is_constructed():
+        raise ModelError(
+            f"'{name}' is '{whole.name}' of an AbstractModel, or of no model. Take it from the "
+            "model that create_instance() returned."
+        )
     owner = component.parent_component() if getattr(component, "ctype", None) is Param else None
     if owner is not None and not owner.mutable and not owner.is_reference():
         raise ModelError(
