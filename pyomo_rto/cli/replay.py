@@ -51,12 +51,15 @@ def _replay(arguments: argparse.Namespace) -> int:
     if absent := [repr(k) for k in (*process.inputs, *process.disturbances) if k not in frame]:
         raise rto.DataError(f"{arguments.data}: a replay needs a column for {', '.join(absent)}.")
     screened = Screening().apply(frame, process)
-    few = arguments.rows is None and arguments.period is None and len(frame) < exports.FEW_ROWS
+    asked = arguments.period or arguments.window or arguments.tags
+    few = arguments.rows is None and not asked and len(frame) < exports.FEW_ROWS
     plant = _Plant(
         screened.frame, period=arguments.period, rows=few or arguments.rows, laboratory=results
     )
     loop = rto.Loop(process, plant) if arguments.two_step else case.loop(process, plant)
     case.require_plant(loop, plant)
+    if arguments.tags or arguments.window:
+        loop._narrow_steadiness(arguments.tags, exports.detector(arguments).window)
     with loop:
         records = [loop.step() for _ in console.progress(plant.cycles, "cycle")]
 

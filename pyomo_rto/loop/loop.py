@@ -172,6 +172,11 @@ class Loop:
         self._pipeline.replace_gates(analysis)
         self._build()
 
+    def _narrow_steadiness(self, tags: Sequence[str] | None, window: float | None) -> None:
+        """Give a loop that has not run other options for its steady-state test, for a replay."""
+        self._pipeline.narrow_steadiness(tags, window)
+        self._build()
+
     def _build(self) -> None:
         self.optimizer = self._pipeline.build()
         self._propagation = ErrorPropagation(self.optimizer.problem)

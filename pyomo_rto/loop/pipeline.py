@@ -92,6 +92,15 @@ class Pipeline:
         self.gates = [*kept, *_checked(analysis, "analysis", "judge", "constrain")]
         self.limit_watch = LimitWatch() if self.gates else None
 
+    def narrow_steadiness(self, tags: Sequence[str] | None, window: float | None) -> None:
+        """Set the tags or the window of the test for a steady state. None leaves an option be."""
+        detectors = [screen for screen in self.screens if isinstance(screen, SteadyState)]
+        if not detectors:
+            raise ModelError("This loop has no SteadyState test whose tags or window could be set.")
+        for detector in detectors:
+            detector.tags = detector.tags if tags is None else list(tags)
+            detector.window = window or detector.window
+
     def build(self) -> Optimization:
         """Return a new optimiser, on which every stage and block has been set up."""
 

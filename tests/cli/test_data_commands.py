@@ -183,6 +183,18 @@ def test_replay_gives_the_target_beside_the_first_step(run, folder, capsys):
     assert "cycle 1 of 1" in said.err
 
 
+def test_replay_watches_only_the_tags_that_it_is_given(run, capsys):
+    frame = rto.read_history("export.csv")
+    frame.assign(D=frame["D"] + np.arange(360) / 50).to_csv("ramp.csv")
+    waiting = [
+        sum("steady" in cause for cause in run(f"replay case.py ramp.csv --json {tags}")["held"])
+        for tags in ("", "--tag A --tag u")
+    ]
+    assert waiting == [1, 0]
+    assert main(["replay", "case.py", "ramp.csv", "--tag", "a"]) == 1
+    assert "Did you mean 'A'" in capsys.readouterr().err
+
+
 NOISY = """
 import ctypes, os
 print("from Python"), os.write(1, b"from a library\\n")
