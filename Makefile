@@ -5,13 +5,19 @@ unexport PYTHONDONTWRITEBYTECODE
 # The tests use a process for each core, so threads would only contend.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint
+.PHONY: demo test docs lint
 
 demo: .venv/installed
 	$(BIN)/pyomo-rto demo
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n auto
+
+# A warning, such as for a broken link, fails the build.
+docs: .venv/installed
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[docs]"
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees docs build/docs
+	@echo "Open build/docs/index.html"
 
 # mypy cannot follow package_dir, so it reads an installed copy.
 lint: .venv/installed

@@ -56,6 +56,16 @@ def test_every_link_leads_somewhere_and_every_page_is_linked():
     assert [page.name for page in PAGES[1:] if page.resolve() not in linked] == []
 
 
+def test_every_code_of_a_record_has_its_advice():
+    text = (ROOT / "docs" / "holds.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\| `(\w+)` \|", text, re.M)) == sorted(rto.stages.CODES)
+
+
+def test_the_site_has_every_page():
+    contents = set((ROOT / "docs" / "index.md").read_text(encoding="utf-8").splitlines())
+    assert [page.name for page in PAGES[1:] if page.stem not in {*contents, "index"}] == []
+
+
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
     assert sorted({*rto.__all__, *rto.blocks.__all__, *rto.stages.__all__} - listed) == []
