@@ -27,7 +27,8 @@ def judge(cycle: Cycle, gates: Sequence[Any], watch: LimitWatch | None) -> Verdi
     except Exception as error:  # a gate that holds or breaks must not keep a limit violated either
         failure, verdict = error, Verdict(False)
     if watch is not None and (names := watch.violated(cycle)):
-        reasons = [f"the limit {listed(map(repr, names))} is violated"]
+        words = "the limit {} is violated" if len(names) == 1 else "the limits {} are violated"
+        reasons = [words.format(listed(map(repr, names)))]
         if verdict.accept:
             reasons.append(verdict.reason)
         else:

@@ -13,7 +13,7 @@ from pyomo_rto.solvers.watch import is_concrete
 logger = logging.getLogger(__name__)
 
 _UNCOPYABLE = re.compile(r"Unable to clone.*?'(.*)' contains an uncopyable field '(.*?)'", re.S)
-_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 
 
 def require_whole_model(model: Any) -> None:
