@@ -75,6 +75,17 @@ def fraction(argument: str, given: Any) -> float:
     return float(given)
 
 
+def probability(argument: str, given: Any, *, zero: bool = False) -> float:
+    """Return a float strictly between 0 and 1, or raise. ``zero`` admits 0 too."""
+    number = math.nan if isinstance(given, bool) else as_float(given)
+    if not (0 < number < 1 or (zero and number == 0)):
+        raise ModelError(
+            f"{argument} must be {'at least' if zero else 'above'} 0 and below 1, such as 0.95 "
+            f"for 95%, not {given!r}."
+        )
+    return number
+
+
 def positive(
     argument: str,
     given: Any,

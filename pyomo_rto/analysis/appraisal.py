@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.analysis.optimum import UncertainOptimum
 from pyomo_rto.analysis.propagation import ErrorPropagation, Errors, Linearisation, factored
 from pyomo_rto.errors import SolveError, listed
@@ -243,7 +243,7 @@ class Appraisal:
         if point is None:
             raise Inapplicable("there is no unconstrained optimum nearby")
         compliance = point.compliance[np.ix_(self.movable, self.movable)]
-        bends = np.linalg.eigvalsh(compliance) if arguments.definite(compliance) else [0.0]
+        bends = np.linalg.eigvalsh(compliance) if arrays.definite(compliance) else [0.0]
         if not bends[0] > _FLAT**2 * bends[-1]:
             raise Inapplicable("the profit has no strict unconstrained maximum")
         self.whitening(point)

@@ -11,9 +11,9 @@ from pyomo.core import Block, Constraint, Expression, Var
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.mpec import Complementarity, complements
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.analysis.optimum import UncertainOptimum, comparable, radius_squared
-from pyomo_rto.errors import DataError
+from pyomo_rto.errors import DataError, probability
 
 
 @declare_custom_block(name="ConfidenceRegion", rule="build")
@@ -74,8 +74,8 @@ class ConfidenceRegionData(BlockData):
         if not isinstance(optimum, UncertainOptimum):
             raise DataError(f"optimum must be an UncertainOptimum, not {type(optimum).__name__}.")
         size = optimum.center.size
-        lower, upper = arguments.box(lower, upper, optimum.names)
-        c = radius_squared(arguments.probability("level", level), size)
+        lower, upper = arrays.box(lower, upper, optimum.names)
+        c = radius_squared(probability("level", level), size)
         _declare_point(self, [optimum], lower, upper, c, optimum.project(lower, upper))
         _declare_region(self, list(self.x.values()), optimum, lower, upper, c, c)
 
@@ -113,7 +113,7 @@ class OverlapData(BlockData):
     ) -> None:
         """Declare both regions."""
         comparable(a=a, b=b)
-        lower, upper = arguments.box(lower, upper, a.names)
+        lower, upper = arrays.box(lower, upper, a.names)
         peaks = a.project(lower, upper), b.project(lower, upper)
         known = min(a.distance(peaks[1], lower, upper), b.distance(peaks[0], lower, upper))
         largest = 1.01 * known + 1.0

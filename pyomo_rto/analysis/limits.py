@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto import errors
 from pyomo_rto.errors import ModelError, listed, suggestion
 from pyomo_rto.process import Optimizer
 from pyomo_rto.process.optimization import BackOffHooks
@@ -97,7 +97,7 @@ def _by_name(limits: list[str], numbers: np.ndarray) -> dict[str, float]:
 
 
 def _likely(given: Any) -> float:
-    chance = arguments.probability("probability", given)
+    chance = errors.probability("probability", given)
     if chance < 0.5:
         raise ModelError(
             f"probability is that of staying within a limit, so {given!r} would loosen it. "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.analysis.propagation import ErrorPropagation
 from pyomo_rto.errors import DataError, ModelError, SolveError, listed
 from pyomo_rto.process import Process
@@ -29,9 +29,7 @@ def linearise(
     given = {k: x for k, x in process.check_values(values).items() if k not in process.inputs}
     if not isinstance(covariance, pd.DataFrame):
         tags = list(process.parameters)
-        covariance = pd.DataFrame(
-            arguments.symmetric("covariance", covariance, len(tags)), tags, tags
-        )
+        covariance = pd.DataFrame(arrays.symmetric("covariance", covariance, len(tags)), tags, tags)
     variances = zip(covariance.index, covariance.to_numpy(float).diagonal(), strict=False)
     if blind := [repr(k) for k, x in variances if x == np.inf and k not in process.inputs]:
         raise DataError(
@@ -51,7 +49,7 @@ def linearise(
         point = None
     if point is None:
         raise SolveError(f"There is no unconstrained optimum near the inputs' bounds. {advice}")
-    if not arguments.definite(point.compliance):
+    if not arrays.definite(point.compliance):
         raise SolveError(f"The unconstrained optimum is not strict in every input. {advice}")
     hessian = np.linalg.inv(point.compliance) / np.outer(propagation.ranges, propagation.ranges)
 

@@ -13,11 +13,11 @@ from pyomo.core import ConcreteModel, Objective, TransformationFactory, value
 from pyomo.opt import SolverFactory, check_optimal_termination
 from scipy import special
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.analysis.blocks import Overlap  # type: ignore[attr-defined]
 from pyomo_rto.analysis.optimum import UncertainOptimum, comparable, radius_squared
 from pyomo_rto.analysis.search import GAP, OverlapSearch
-from pyomo_rto.errors import ModelError, SolveError, positive
+from pyomo_rto.errors import ModelError, SolveError, positive, probability
 
 __all__ = ["OverlapResult", "overlap"]
 
@@ -104,11 +104,11 @@ def overlap(
     OverlapResult(c=1, alpha=0.6827, 'optimal')
     """
     size = comparable(a=a, b=b)
-    lower, upper = arguments.box(lower, upper, a.names)
+    lower, upper = arrays.box(lower, upper, a.names)
     time_limit = positive("time_limit", time_limit, infinite=True)
     threshold = None
     if level is not None:
-        threshold = radius_squared(arguments.probability("level", level, zero=True), size)
+        threshold = radius_squared(probability("level", level, zero=True), size)
     if method == "mpec":
         return _relaxed(a, b, lower, upper)
     if method != "global":

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.analysis.drawing import draw
 from pyomo_rto.analysis.least_squares import bounded, shortest
 from pyomo_rto.analysis.linearise import linearise
-from pyomo_rto.errors import DataError
+from pyomo_rto.errors import DataError, probability
 from pyomo_rto.process import Process
 
 __all__ = ["LinearLimits", "UncertainOptimum"]
@@ -70,18 +70,18 @@ class UncertainOptimum:
         self, center: Any, covariance: Any, hessian: Any, *, names: Sequence[Any] | None = None
     ) -> None:
         names = None if names is None else list(names)
-        tags = names or arguments.labels(center, covariance, hessian)
-        center = arguments.ordered("center", center, tags)
-        covariance = arguments.ordered("covariance", covariance, tags, tags)
-        hessian = arguments.ordered("hessian", hessian, tags, tags)
-        self.center = arguments.array("center", center, (None,))
+        tags = names or arrays.labels(center, covariance, hessian)
+        center = arrays.ordered("center", center, tags)
+        covariance = arrays.ordered("covariance", covariance, tags, tags)
+        hessian = arrays.ordered("hessian", hessian, tags, tags)
+        self.center = arrays.array("center", center, (None,))
         size = self.center.size
         if not size:
             raise DataError("center is empty. It needs a number for each input.")
-        self.covariance = arguments.symmetric("covariance", covariance, size)
-        self.hessian = arguments.symmetric("hessian", hessian, size)
-        self.spread = arguments.root("covariance", self.covariance)
-        if not arguments.definite(self.hessian):
+        self.covariance = arrays.symmetric("covariance", covariance, size)
+        self.hessian = arrays.symmetric("hessian", hessian, size)
+        self.spread = arrays.root("covariance", self.covariance)
+        if not arrays.definite(self.hessian):
             raise DataError(
                 "hessian is not positive definite, so center is no strict optimum. For a profit, "
                 "give minus its Hessian."
@@ -107,26 +107,26 @@ class UncertainOptimum:
 
         ``sensitivity`` holds the derivatives of ``center``, a column for each parameter.
         """
-        tags = arguments.labels(center, sensitivity, hessian) if names is None else list(names)
-        parameters = arguments.labels(covariance)
-        sensitivity = arguments.ordered("sensitivity", sensitivity, tags, parameters)
-        covariance = arguments.ordered("covariance", covariance, parameters, parameters)
-        size = arguments.array("center", center, (None,)).size
-        slopes = arguments.array("sensitivity", sensitivity, (size, None))
+        tags = arrays.labels(center, sensitivity, hessian) if names is None else list(names)
+        parameters = arrays.labels(covariance)
+        sensitivity = arrays.ordered("sensitivity", sensitivity, tags, parameters)
+        covariance = arrays.ordered("covariance", covariance, parameters, parameters)
+        size = arrays.array("center", center, (None,)).size
+        slopes = arrays.array("sensitivity", sensitivity, (size, None))
         count = slopes.shape[1]
-        factor = arguments.root("covariance", arguments.symmetric("covariance", covariance, count))
+        factor = arrays.root("covariance", arrays.symmetric("covariance", covariance, count))
         spread = slopes @ factor
         optimum = cls(center, spread @ spread.T, hessian, names=tags or names)
         if limits is not None:
             matrix, bound, moving = LinearLimits(*limits)
-            matrix = arguments.ordered("limits.matrix", matrix, (), tags)
-            moving = arguments.ordered("limits.sensitivity", moving, (), parameters)
-            matrix = arguments.array("limits.matrix", matrix, (None, size))
+            matrix = arrays.ordered("limits.matrix", matrix, (), tags)
+            moving = arrays.ordered("limits.sensitivity", moving, (), parameters)
+            matrix = arrays.array("limits.matrix", matrix, (None, size))
             shape = (len(matrix), count)
             optimum.limits = LinearLimits(
                 matrix,
-                arguments.array("limits.bound", bound, shape[:1]),
-                arguments.array(
+                arrays.array("limits.bound", bound, shape[:1]),
+                arrays.array(
                     "limits.sensitivity", np.zeros(shape) if moving is None else moving, shape
                 ),
             )
@@ -202,7 +202,7 @@ class UncertainOptimum:
         The same standard normal ``z`` moves the center to ``center + spread @ z``.
         """
         size = self.center.size
-        lower, upper = arguments.box(lower, upper, self.names)
+        lower, upper = arrays.box(lower, upper, self.names)
         limits = self.limits or LinearLimits(np.zeros((0, size)), np.zeros(0))
         rows = np.vstack([-np.eye(size), np.eye(size), limits.matrix])
         room = np.concatenate([-lower, upper, limits.bound])
@@ -212,7 +212,7 @@ class UncertainOptimum:
     def project(self, lower: Any = None, upper: Any = None) -> np.ndarray:
         """Return the constrained optimum of the quadratic model. It is not the clipped center."""
         if self.limits is None:
-            return self.nearest(self.center, *arguments.box(lower, upper, self.names))
+            return self.nearest(self.center, *arrays.box(lower, upper, self.names))
         rows, room, _ = self.inequalities(lower, upper)
         factor = np.linalg.cholesky(self.compliance)
         found = shortest(rows @ factor, room - rows @ self.center)
@@ -234,8 +234,8 @@ class UncertainOptimum:
     def level(self, point: Any, lower: Any = None, upper: Any = None) -> float:
         """Return the lowest confidence level whose region holds ``point``: 1 outside the bounds."""
         size = comparable(optimum=self)
-        point = arguments.array("point", arguments.ordered("point", point, self.names), (size,))
-        lower, upper = arguments.box(lower, upper, self.names)
+        point = arrays.array("point", arrays.ordered("point", point, self.names), (size,))
+        lower, upper = arrays.box(lower, upper, self.names)
         inside = np.clip(point, lower, upper)
         if (abs(point - inside) > 1e-6 * np.sqrt(self.covariance.diagonal())).any():
             return 1.0
@@ -264,7 +264,7 @@ class UncertainOptimum:
         axes, label
             Matplotlib axes to draw on, and the region's name in the legend.
         """
-        level = arguments.probability("level", level)
+        level = probability("level", level)
         radius = math.sqrt(radius_squared(level, self.center.size))
         return draw(self, lower, upper, level, radius, inputs, axes, label)
 
@@ -284,7 +284,7 @@ def comparable(**regions: UncertainOptimum) -> int:
                 f"{name} has operating limits, and a level is defined for bounds alone. Judge "
                 "such a move with ProfitTest, or explore blocks.ConfidenceRegion."
             )
-        if not arguments.definite(region.covariance):
+        if not arrays.definite(region.covariance):
             raise DataError(
                 f"The covariance of {name} is singular, so its confidence region is flat and "
                 "gives no level. Judge such a move with ProfitTest."

@@ -8,9 +8,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from pyomo_rto.analysis import arguments
 from pyomo_rto.analysis.appraisal import Appraisal
-from pyomo_rto.errors import ModelError, SolveError
+from pyomo_rto.errors import ModelError, SolveError, probability
 from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle, Verdict
 
@@ -108,10 +107,10 @@ def strictness(
 ) -> tuple[float | None, float | None]:
     """Return a gate's checked level and rate, of which exactly one is None."""
     if needless_moves is None:
-        return arguments.probability("level", default if level is None else level, zero=True), None
+        return probability("level", default if level is None else level, zero=True), None
     if level is not None:
         raise ModelError("Give level or needless_moves, not both.")
-    rate = arguments.probability("needless_moves", needless_moves)
+    rate = probability("needless_moves", needless_moves)
     if rate < _RAREST:
         raise ModelError(f"needless_moves must be at least {_RAREST}, not {needless_moves!r}.")
     return None, rate

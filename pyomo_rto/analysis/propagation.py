@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.errors import DataError, suggestion
 from pyomo_rto.process.economic_problem import EconomicProblem
 from pyomo_rto.process.expressions import assign
@@ -188,5 +188,5 @@ def factored(leaves: Sequence[Any], covariance: Any) -> Errors:
     """Return the errors of leaves with this covariance, or raise if it is not one."""
     if not len(leaves):
         return Errors([], np.zeros((0, 0)))
-    matrix = arguments.symmetric("covariance", covariance, len(leaves))
-    return Errors(leaves, arguments.root("covariance", matrix))
+    matrix = arrays.symmetric("covariance", covariance, len(leaves))
+    return Errors(leaves, arrays.root("covariance", matrix))

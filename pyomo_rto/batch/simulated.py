@@ -13,7 +13,7 @@ from pyomo_rto.batch.record import BatchStep
 from pyomo_rto.batch.solution import BatchSolution, integrated
 from pyomo_rto.batch.statement import FINAL_TIME
 from pyomo_rto.errors import DataError, ModelError, listed
-from pyomo_rto.plants.arguments import noise_factor
+from pyomo_rto.plants.noise import noise_factor
 
 __all__ = ["SimulatedBatch"]
 

@@ -10,17 +10,14 @@ from pyomo.core import Constraint, Var, value
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_rto.disjunctive.arguments import (
-    as_list,
-    checked_number,
-    checked_quantity,
+from pyomo_rto.disjunctive.intervals import (
     confine,
     end,
     implied_bounds,
     is_function,
-    member,
     require_rising,
 )
+from pyomo_rto.disjunctive.quantities import as_list, checked_number, checked_quantity, member
 from pyomo_rto.errors import ModelError
 from pyomo_rto.solvers.private import stated_bounds
 

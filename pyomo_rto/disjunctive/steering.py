@@ -16,7 +16,7 @@ from pyomo.core import Constraint, Param
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_rto.disjunctive.arguments import as_list, checked_number, checked_quantity, member
+from pyomo_rto.disjunctive.quantities import as_list, checked_number, checked_quantity, member
 from pyomo_rto.errors import DataError, ModelError
 from pyomo_rto.process.modes import enclosing_term, selected
 from pyomo_rto.process.problem import TOLERANCE

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.core import Constraint, Expression, Objective, Param, Var
 from pyomo.core.base.block import BlockData, declare_custom_block
 
-from pyomo_rto.analysis import arguments
+from pyomo_rto.analysis import arrays
 from pyomo_rto.errors import DataError, ModelError, positive, suggestion
 from pyomo_rto.process.expressions import assign
 from pyomo_rto.process.tags import present_value
@@ -166,23 +166,23 @@ class ModerationData(BlockData):
         names, scale = list(self.current), np.outer(self._ranges, self._ranges)
         if (covariance is None) != (ucl is None):
             raise DataError("The significance constraint needs both covariance and ucl.")
-        covariance = arguments.ordered("covariance", covariance, names, names)
-        hessian = arguments.ordered("hessian", hessian, names, names)
+        covariance = arrays.ordered("covariance", covariance, names, names)
+        hessian = arrays.ordered("hessian", hessian, names, names)
         whitening = axes = None
         if ucl is not None:
             ucl = positive("ucl", ucl, zero=True)
-            matrix = arguments.symmetric("covariance", covariance, len(names)) / scale
-            if not arguments.definite(matrix):
+            matrix = arrays.symmetric("covariance", covariance, len(names)) / scale
+            if not arrays.definite(matrix):
                 raise DataError("covariance is not positive definite.")
             whitening = np.linalg.inv(np.linalg.cholesky(matrix))
         if hessian is not None:
-            axes = np.linalg.eigh(arguments.symmetric("hessian", hessian, len(names)) * scale)[1].T
+            axes = np.linalg.eigh(arrays.symmetric("hessian", hessian, len(names)) * scale)[1].T
         points = []
         for argument, point in (("current", current), ("optimum", optimum)):
             if not isinstance(point, Mapping) or set(point) != set(names):
                 raise DataError(f"{argument} must map each of {names} to a number.")
-            points.append(arguments.array(argument, [point[u] for u in names], (None,)))
-        best = float(arguments.array("best", best, ()))
+            points.append(arrays.array(argument, [point[u] for u in names], (None,)))
+        best = float(arrays.array("best", best, ()))
         self.place(points[0], points[1], best, whitening, ucl, axes)
 
     def place(

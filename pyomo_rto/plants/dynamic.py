@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.durations import duration
-from pyomo_rto.errors import DataError, ModelError, listed
-from pyomo_rto.plants.arguments import noise_factor, noise_seed, require_inputs
+from pyomo_rto.errors import DataError, ModelError, listed, require_known
+from pyomo_rto.plants.noise import noise_factor, noise_seed
 from pyomo_rto.process.dynamic import DynamicProcess, Motion
 
 __all__ = ["DynamicPlant"]
@@ -132,7 +132,7 @@ class DynamicPlant:
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Take the setpoints, and return their tags."""
-        require_inputs(setpoints, self.process.inputs)
+        require_known(setpoints, self.process.inputs, "input")
         checked = self.process.check_values(setpoints)
         self._motion.change(checked, self.time)
         self.values |= checked

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.durations import duration
-from pyomo_rto.errors import ModelError
-from pyomo_rto.plants.arguments import noise_factor, noise_seed, require_inputs
+from pyomo_rto.errors import ModelError, require_known
+from pyomo_rto.plants.noise import noise_factor, noise_seed
 from pyomo_rto.process import Process, Solution
 from pyomo_rto.process.simulation import Simulation
 
@@ -125,7 +125,7 @@ class SimulatedPlant:
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Take the setpoints, and return their tags."""
-        require_inputs(setpoints, self.process.inputs)
+        require_known(setpoints, self.process.inputs, "input")
         self.values |= self.process.check_values(setpoints)
         return list(setpoints)
 

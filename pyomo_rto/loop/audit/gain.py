@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pyomo_rto.errors import DataError, ModelError, RTOError, counted, listed
+from pyomo_rto.errors import DataError, ModelError, RTOError, counted, listed, probability
 from pyomo_rto.loop import service
 from pyomo_rto.loop.audit import mismatch
 from pyomo_rto.loop.audit.accounts import Account, Accountant, corrected, unseen_error
@@ -65,8 +65,7 @@ def audit(
     process.require_determined()
     if process.objective is None:
         raise ModelError("The model has no Objective, so there is no gain to audit.")
-    if isinstance(confidence, bool) or not isinstance(confidence, float) or not 0 < confidence < 1:
-        raise ModelError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    confidence = probability("confidence", confidence)
     history = history if isinstance(history, History) else History.load(history)
     given, survey = read_baseline(process, baseline), Survey(process, history)
     remarks = [*_tag_remarks(process, history), *survey.remarks]

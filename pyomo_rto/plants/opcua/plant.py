@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyomo_rto.data.samples import MOVE
-from pyomo_rto.errors import DataError, ModelError, listed, suggestion
-from pyomo_rto.plants.arguments import require_inputs
+from pyomo_rto.errors import DataError, ModelError, listed, require_known, suggestion
 from pyomo_rto.plants.opcua.config import REHEARSAL, SHOWN, read_config
 from pyomo_rto.plants.opcua.console import Console
 from pyomo_rto.plants.opcua.laboratory import Laboratory, sample_time
@@ -399,7 +398,7 @@ class OpcUaPlant:
         if not self._write:
             raise ModelError("This plant is advisory. Make it with write=True to send setpoints.")
         inputs, arrived = self._config.inputs, Arrived()
-        require_inputs(setpoints, inputs)
+        require_known(setpoints, inputs, "input")
         try:
             values = self._prepared(setpoints)
         except DataError as error:

@@ -1,12 +1,11 @@
-"""Check what a plant is made with, and what is written to it."""
+"""The size and the seed of a simulated plant's noise."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
 from typing import Any
 
-from pyomo_rto.errors import DataError, ModelError, as_float, suggestion, whole
+from pyomo_rto.errors import ModelError, as_float, whole
 
 
 def noise_factor(noise: Any) -> float:
@@ -19,10 +18,3 @@ def noise_factor(noise: Any) -> float:
 def noise_seed(seed: Any) -> int:
     """Return a simulated plant's ``seed`` as an int, or raise. A boolean counts as 0 or 1."""
     return whole("seed", int(seed) if isinstance(seed, bool) else seed, 0)
-
-
-def require_inputs(setpoints: Iterable[str], inputs: Collection[str]) -> None:
-    """Raise for the first setpoint that is not one of a plant's inputs."""
-    for name in setpoints:
-        if name not in inputs:
-            raise DataError(f"The plant has no input {name!r}. {suggestion(name, inputs)}")

@@ -1,4 +1,4 @@
-"""Check the numbers that the significance tests are given."""
+"""Turn a user's vectors, matrices and bounds into checked arrays, in the order of their tags."""
 
 from __future__ import annotations
 
@@ -10,27 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_rto.errors import DataError, ModelError, suggestion
+from pyomo_rto.errors import DataError, suggestion
 
 ROUND_OFF = 1e-7
 """Asymmetry, or a negative eigenvalue, up to this share of the diagonal is taken for round-off."""
 
 _SINGULAR = 1e-10
 _ENDLESS = 1e100  # a bound this far out, such as the largest float, is none
-
-
-def probability(argument: str, given: Any, *, zero: bool = False) -> float:
-    """Return a float strictly between 0 and 1, or raise. ``zero`` admits 0 too."""
-    if not _is_number(given) or not (0 < given < 1 or (zero and given == 0)):
-        raise ModelError(
-            f"{argument} must be {'at least' if zero else 'above'} 0 and below 1, such as 0.95 "
-            f"for 95%, not {given!r}."
-        )
-    return float(given)
-
-
-def _is_number(given: Any) -> bool:
-    return isinstance(given, Real) and not isinstance(given, bool)
 
 
 def labels(*given: Any) -> list[Any]:
@@ -129,7 +115,7 @@ def box(lower: Any, upper: Any, names: Sequence[Any]) -> tuple[np.ndarray, np.nd
             given = [given.get(name) for name in names]
         if isinstance(given, (list, tuple)):
             given = [far if x is None else x for x in given]
-        elif given is None or _is_number(given):
+        elif given is None or (isinstance(given, Real) and not isinstance(given, bool)):
             given = [far if given is None else given] * size
         side = _numbers(argument, given, 1)
         if side.shape != (size,):
