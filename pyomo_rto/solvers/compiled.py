@@ -86,12 +86,16 @@ class CompiledModel:
             self._forget()
         if self._watch is None or self._watch.changed():
             self._watch = None
+            self._scaled: set[Layout] = set()
             self._read_structure()
             self._choose_layout()
             self._watch = StructureWatch(self.model)
-        elif self._fixed.changed():
+        elif self._needs_layout():
             self._choose_layout()
         return self._layout
+
+    def _needs_layout(self) -> bool:
+        return self._fixed.changed()
 
     def _read_structure(self) -> None:
         model = self.model
@@ -134,7 +138,9 @@ class CompiledModel:
             layout = Layout(self._translator, self._active, self._objective, self._sense)
             self.compilations += 1
         keep(self._layouts, key, layout, _LAYOUTS_KEPT)
-        layout.read_scaling(self.model)
+        if layout not in self._scaled:  # the watch notices new factors
+            layout.read_scaling(self.model)
+            self._scaled = self._scaled.intersection(self._layouts.values()) | {layout}
         self._layout, self._fixed = layout, Snapshot(variables, FIXED)
 
     def solve(self, options: Mapping[str, Any], *, load: bool = True) -> Outcome:
@@ -153,7 +159,8 @@ class CompiledModel:
             raise no_value(layout.parameters[int(np.argmax(np.isnan(p)))])
         lower, upper = layout.bounds()
         last = layout.last
-        if values.size != self._left.size or (x != self._left[layout.free]).any():
+        free = (lower < upper)[: x.size]
+        if values.size != self._left.size or ((x != self._left[layout.free]) & free).any():
             last = None  # the user has chosen where to start
             x = complete_start(x, lower[: x.size], upper[: x.size])
         if layout.constant.size:

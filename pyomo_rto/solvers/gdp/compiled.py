@@ -36,6 +36,7 @@ class _Form:
         self.programme = p = Programme(contents)
         self.relaxation, self.modes, self.branching = Relaxation(p), Modes(p), Branching(p)
         self.left = np.zeros(0)  # the continuous variables as the last good solve left them
+        self.stubborn: list[np.ndarray] = []
         self._linked = [
             (j, var.get_associated_boolean())
             for j, var in enumerate(p.integers)
@@ -137,7 +138,9 @@ class CompiledGDP:
                 form.modes.forget()  # the user has chosen where to start
                 form.left = numbers.start[: p.n]
             search = BranchAndCut(form.relaxation, form.modes, form.branching, numbers, limits)
+            search.stubborn = [] if form.modes.cold else form.stubborn
             strategy.run(search, bound=bound)
+            form.stubborn = strategy.stubborn_modes(search) or form.stubborn
             answer = conclude(search)
         if answer.found and search.best is not None:
             self._best = form, search.best

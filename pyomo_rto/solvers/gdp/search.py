@@ -64,6 +64,8 @@ class BranchAndCut:
         The mode and the outcome of each NLP, by the integers' bytes.
     start : numpy.ndarray
         The columns' values that the model came with, completed where it had none.
+    stubborn : list
+        Modes that no bound is expected to exclude. Below the root, their branches get no LP.
     unproved : dict
         The bound of each mode that was solved without reaching it.
     """
@@ -86,6 +88,7 @@ class BranchAndCut:
         self.unbounded, self.nodes = False, 0
         self._touched: set[bytes] = set()
         self._rounded: set[bytes] = set()
+        self.stubborn: list[np.ndarray] = []
         self._least = -math.inf  # what HiGHS has proved of all the open branches
         self._open: list[tuple[float, int, Branch]] = []
         self._order = itertools.count(0, -1)
@@ -237,6 +240,13 @@ class BranchAndCut:
             return []
         self.nodes += 1
         single = bool((branch.lower == branch.upper).all())
+        for mode in self.stubborn if branch.bound > -math.inf else ():
+            if ((branch.lower <= mode) & (mode <= branch.upper)).all():
+                if not single:
+                    return self.branching.around(branch, mode)
+                self.visit(mode)
+                self._leave_unproved(mode, branch.bound, Relaxed(branch.bound))
+                return []
         for rounds in itertools.count():
             relaxation.restrict(branch.lower, branch.upper)
             relaxed = relaxation.solve()

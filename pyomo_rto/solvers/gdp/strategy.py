@@ -14,6 +14,8 @@ from pyomo_rto.solvers.gdp.search import BranchAndCut
 # it. The cost of a node grows with the columns of the hull.
 _OWN_NODES, _FEWEST_NODES, _OWN_WORK = 400, 40, 200_000
 _OWN_SHARE = 0.25  # of a time limit
+# With this many nonlinear summands, an LP costs about as much as a mode's Newton steps.
+_FLOWSHEET, _FEW = 100, 16
 _NODES_A_MODE = 20  # with fewer for each nonconvex mode, the work is Ipopt's and HiGHS is no help
 
 
@@ -61,6 +63,13 @@ def run(search: BranchAndCut, *, bound: bool) -> None:
             starts.try_others(search)
     if search.best is not None:
         relaxation.remember(search.best.columns)
+
+
+def stubborn_modes(search: BranchAndCut) -> list[np.ndarray]:
+    """Return a flowsheet's few modes that the bounds left open, as they will next time."""
+    if search.programme.atoms.count < _FLOWSHEET or not search.nodes or len(search.unproved) > _FEW:
+        return []
+    return [search.visited[key][0].integers for key in search.unproved]
 
 
 def _improve(search: BranchAndCut, root: Branch) -> None:
