@@ -19,7 +19,8 @@ from pyomo.common.tee import capture_output
 import pyomo_rto as rto
 
 
-def _idaes() -> Any:
+def import_idaes() -> Any:
+    """Return ``idaes.core``, set to use the linear solver that any ``ipopt`` has."""
     import idaes
     import idaes.core
 
@@ -29,10 +30,10 @@ def _idaes() -> Any:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """Initialising HDA prints its progress, and warns about each trace of a component."""
+def quietly() -> Iterator[None]:
+    """Initialising a flowsheet prints its progress, and warns about each trace of a component."""
     level = logging.root.manager.disable
-    logging.disable(logging.WARNING)
+    logging.disable(logging.ERROR)
     try:
         with capture_output():
             yield
@@ -43,10 +44,10 @@ def _quietly() -> Iterator[None]:
 @cache
 def hda_model() -> Any:
     """Return the solved flowsheet that turns toluene into benzene, with 340 equations."""
-    _idaes()
+    import_idaes()
     from idaes_examples.notebooks.docs.flowsheets import hda_flowsheets_for_costing_notebook
 
-    with _quietly():
+    with quietly():
         m = hda_flowsheets_for_costing_notebook.hda_with_flash(tee=False)
     fs = m.fs
     heating = 2.2e-7 * fs.H101.heat_duty[0] + 1.9e-7 * fs.F102.heat_duty[0]
@@ -92,7 +93,7 @@ def hda(**options: Any) -> rto.Process:
 @cache
 def column_model() -> Any:
     """Return a solved column of ten trays that splits benzene from toluene, with 801 equations."""
-    core = _idaes()
+    core = import_idaes()
     from idaes.models.properties.activity_coeff_models import BTX_activity_coeff_VLE as btx
     from idaes.models_extra.column_models import TrayColumn, condenser
 

@@ -109,6 +109,12 @@ class Appraisal:
             point = self.at(inputs)
         return dict(zip(self.limits, point.excess_std.tolist(), strict=True))
 
+    def threshold_std(self) -> dict[str, float]:
+        """Return the standard deviation, at the optimum, of each state that decides a term."""
+        propagation = self._propagation.of_thresholds
+        point = propagation.at(self._asked, self.solution.inputs, self._all_errors)
+        return dict(zip(self._problem.thresholds, point.excess_std.tolist(), strict=True))
+
     def beyond(self, inputs: Mapping[str, float] | None = None) -> np.ndarray:
         """Return ``excess`` plus the margins. It is at most 0 for a limit that can be bought."""
         found = np.array(list(self.excess(inputs).values())) + self.margins

@@ -88,7 +88,15 @@ class ErrorPropagation:
         problem = self.problem
         scaled = [problem.expression(u) / problem.process.scale(u) for u in self.inputs]
         cost = problem.sense * problem.objective + sum(problem.block.penalties)
-        return problem.backend.evaluator([*scaled, *problem.block.corrected_excesses(), cost])
+        return problem.backend.evaluator([*scaled, *self._excesses(), cost])
+
+    def _excesses(self) -> list[Any]:
+        return self.problem.block.corrected_excesses()  # type: ignore[no-any-return]
+
+    @cached_property
+    def of_thresholds(self) -> ErrorPropagation:
+        """The same, with the terms' thresholds in place of the limits."""
+        return _ThresholdPropagation(self.problem)
 
     def errors(self, covariance: Any) -> Errors:
         """Return the errors of a frame by tag. An infinite variance stands for a very wide one."""
@@ -182,6 +190,11 @@ class ErrorPropagation:
         low, high = np.array([bounds[name] for name in self.inputs]).T / self.ranges
         x = point.values[: point.size]
         return np.asarray((low < high) & (np.minimum(x - low, high - x) <= TOLERANCE))
+
+
+class _ThresholdPropagation(ErrorPropagation):
+    def _excesses(self) -> list[Any]:
+        return [side.excess for side in self.problem.thresholds.values()]
 
 
 def factored(leaves: Sequence[Any], covariance: Any) -> Errors:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from pyomo_rto.errors import DataError, SolveError, listed
@@ -17,12 +17,20 @@ from pyomo_rto.stages import Cycle, methods
 Box = dict[str, tuple[float, float]]
 
 
-def _longest(tag: Tag, jump: bool) -> float:
-    return tag.max_jump if jump and tag.max_jump is not None else tag.max_step
+def _longest(tag: Tag, jump: Collection[str]) -> float:
+    return tag.max_jump if tag.name in jump and tag.max_jump is not None else tag.max_step
 
 
-def reachable(cycle: Cycle, start: Mapping[str, float] | None = None, *, jump: bool = False) -> Box:
-    """Return where each input can be set in one step, or in one that changes the mode."""
+def jumping(cycle: Cycle, old: Mode, new: Mode) -> set[str]:
+    """Return the inputs that may take their ``max_jump`` in a change of mode."""
+    able = {name for name, tag in cycle.process.inputs.items() if tag.max_jump is not None}
+    return able and able & cycle.optimizer.problem.switching.inputs(old, new)
+
+
+def reachable(
+    cycle: Cycle, start: Mapping[str, float] | None = None, *, jump: Collection[str] = ()
+) -> Box:
+    """Return where each input can be set in one step, in which those in ``jump`` may jump."""
     box = {}
     for name, tag in cycle.process.inputs.items():
         now, step = (start or cycle.readings)[name], _longest(tag, jump)
@@ -73,15 +81,15 @@ def guard(cycle: Cycle, request: Request, wanted: dict[str, float]) -> dict[str,
     goal = old
     with suppress(SolveError):
         goal = optimizer.mode_at(cycle.target or cycle.inputs, request)
-    jumps = any(tag.max_jump is not None for tag in cycle.process.inputs.values())
-    safe = None
-    if jumps and changes(old, goal):
-        point, slowest, safe = _step(cycle, request, wanted, goal, jump=True)
-    if safe is None or not changes(old, safe.mode):
-        point, slowest, safe = _step(cycle, request, wanted, goal, jump=False)
-        if safe and changes(old, safe.mode) and not holds(reachable(cycle, jump=True), safe.inputs):
-            staying = request.choosing(only=(term.name for term in optimizer.modes.chosen(old)))
-            safe = optimizer.solve(staying.nearest(point, reachable(cycle)))
+    jump = jumping(cycle, old, goal)
+    point, slowest, safe = _step(cycle, request, wanted, goal, jump=jump)
+    # The step may switch fewer units than the goal does, and only those may jump.
+    while jump - (switched := jumping(cycle, old, safe.mode if safe else old)):
+        jump &= switched
+        point, slowest, safe = _step(cycle, request, wanted, goal, jump=jump)
+    if safe and switched - jump and not holds(reachable(cycle, jump=switched), safe.inputs):
+        staying = request.choosing(only=(term.name for term in optimizer.modes.chosen(old)))
+        safe = optimizer.solve(staying.nearest(point, reachable(cycle)))
     if slowest:
         cycle.notes.append(f"the step limit of '{slowest}' shortens the move")
     if safe is None:
@@ -108,7 +116,7 @@ def guard(cycle: Cycle, request: Request, wanted: dict[str, float]) -> dict[str,
 
 
 def _step(
-    cycle: Cycle, request: Request, wanted: dict[str, float], goal: Mode, *, jump: bool
+    cycle: Cycle, request: Request, wanted: dict[str, float], goal: Mode, *, jump: Collection[str]
 ) -> tuple[dict[str, float], str, Solution | None]:
     """Return the step within the step limits, the input that limits it, and the safe state."""
     optimizer, now, box = cycle.optimizer, cycle.inputs, reachable(cycle, jump=jump)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyomo_rto.errors import SolveError
-from pyomo_rto.loop.guard import holds, present_mode, reachable
+from pyomo_rto.loop.guard import holds, jumping, present_mode, reachable
 from pyomo_rto.process import Solution
 from pyomo_rto.process.modes import changes
 from pyomo_rto.stages import Cycle, Request
@@ -11,8 +11,10 @@ from pyomo_rto.stages import Cycle, Request
 
 def in_one_step(cycle: Cycle, optimum: Solution) -> bool:
     """Whether an optimum is in the plant's mode, or so near that no step limit matters."""
-    same = not changes(present_mode(cycle), optimum.mode)
-    return same or holds(reachable(cycle, jump=True), optimum.inputs)
+    old = present_mode(cycle)
+    if not changes(old, optimum.mode):
+        return True
+    return holds(reachable(cycle, jump=jumping(cycle, old, optimum.mode)), optimum.inputs)
 
 
 def out_of_reach(cycle: Cycle, request: Request, optimum: Solution) -> list[str]:
@@ -39,7 +41,7 @@ def _passable(cycle: Cycle, request: Request, name: str, optimum: Solution) -> b
         except SolveError:  # the plant cannot stay there anyway
             return True
         try:
-            box = reachable(cycle, edge.inputs, jump=True)
+            box = reachable(cycle, edge.inputs, jump=jumping(cycle, edge.mode, optimum.mode))
             beyond = request.choosing(only=outer, without=passed)
             hop = optimizer.solve(beyond.nearest(optimum.inputs, box))
         except SolveError:

@@ -11,12 +11,13 @@ from pyomo.core import Constraint, Param
 from pyomo_rto.errors import ModelError, SolveError, require_known
 from pyomo_rto.process.backends import Backend
 from pyomo_rto.process.economics import Economics  # type: ignore[attr-defined]
-from pyomo_rto.process.expressions import EVERYWHERE
-from pyomo_rto.process.limits import sides_of
+from pyomo_rto.process.expressions import EVERYWHERE, variables
+from pyomo_rto.process.limits import Side, sides_of
 from pyomo_rto.process.modes import Mode, selected
 from pyomo_rto.process.problem import Problem, Selection
 from pyomo_rto.process.search import RoutedSearch
 from pyomo_rto.process.standstill import NonNegativeStates
+from pyomo_rto.process.switching import Switching
 from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.process.term_check import TermCheck
 from pyomo_rto.request import Request
@@ -33,11 +34,14 @@ class DisjunctiveProblem(Problem):
     ----------
     outputs : dict
         Expressions to report for measurements in place of the model's own, such as corrected ones.
+    thresholds : dict
+        The terms' inequalities on states, by name. A request's margins on them bind its optimum.
     """
 
     def __init__(self, process: TaggedModel, free: Iterable[str] = ()) -> None:
         super().__init__(process, free, Economics(concrete=True))
         self.outputs: dict[str, Any] = {}
+        self.thresholds = self._read_thresholds()
         self._known: dict[tuple[float, ...], Mode] = {}
         self._displaced: list[tuple[Any, Any]] = []
         self._fresh: set[tuple[float, ...]] = set()
@@ -73,6 +77,10 @@ class DisjunctiveProblem(Problem):
         self._put_back()
         for block in self.modes.steering:
             put(block.enforced, float(request.steered and request.goal in block.binds))
+        # On the way to the optimum, margins would open a gap between terms that meet.
+        margins = request.margins if request.goal == "optimum" else {}
+        for name in self.thresholds:
+            put(self.block.threshold_margin[name], margins.get(name, 0.0))
 
     def locks(self, request: Request) -> list[tuple[Any, int]]:
         """Return the binaries that a request decides, each with its value."""
@@ -146,6 +154,34 @@ class DisjunctiveProblem(Problem):
     def term_check(self) -> TermCheck:
         """The terms' conditions, as this problem has them."""
         return TermCheck(self, self.outputs.values())
+
+    @cached_property
+    def switching(self) -> Switching:
+        """Says which inputs a change of mode concerns."""
+        return Switching(self)
+
+    def _read_thresholds(self) -> dict[str, Side]:
+        """Return each inequality by which a state decides a term, as the model now has it."""
+        inputs = {id(tag.component) for tag in self.process.inputs.values()}
+        return {
+            side.name: side
+            for rows in self.process.by_mode.conditions.values()
+            for row in rows
+            if not (row.equality or all(v.fixed or id(v) in inputs for v in variables(row.expr)))
+            for side in sides_of(self.find(row))
+        }
+
+    def _add_threshold_margins(self) -> None:
+        """Make room for the margins, once the stages have corrected the thresholds' rows."""
+        self.thresholds = self._read_thresholds()
+        margin = Param(list(self.thresholds), initialize=0.0, mutable=True)
+        self.block.threshold_margin = margin
+        for name, side in self.thresholds.items():
+            lower, body, upper = side.source.to_bounded_expression()
+            if side.sign > 0:
+                side.source.set_value((lower, body, upper - margin[name]))
+            else:
+                side.source.set_value((lower + margin[name], body, upper))
 
     def remember(self, inputs: Mapping[str, float], mode: Mapping[str, str]) -> None:
         """Note the mode that goes with some inputs. It is trusted until the values are next set."""

@@ -8,33 +8,17 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Param
-from pyomo.core.expr import SumExpression
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_rto.process.expressions import leaves, rewrite, variables
-from pyomo_rto.process.limits import Side, aliases, sides_of
+from pyomo_rto.process.limits import Side, aliases, sides_of, sizes_of
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.tags import present_value
 from pyomo_rto.solvers import Evaluator
 from pyomo_rto.solvers.private import put, raw_value
 
 _LONGEST_CHAIN = 60  # Vars and Params in a formula that is pieced together from equations
-
-
-def sizes_of(sides: list[Side]) -> np.ndarray:
-    """The size of each condition: the largest number that it, or one on the same Vars, compares."""
-    own, keys = [], []
-    for side in sides:
-        summed = isinstance(side.body, SumExpression)
-        bound = abs(present_value(side.bound) or 0.0)
-        parts = [abs(present_value(x) or 0.0) for x in side.body.args] if summed else []
-        own.append(max([bound, *parts]))
-        keys.append(frozenset(map(id, variables(side.body))))
-    largest: dict[frozenset[int], float] = {}
-    for key, size in zip(keys, own, strict=True):
-        largest[key] = max(size, largest.get(key, 0.0))
-    return np.array([largest[key] or 1.0 for key in keys])
 
 
 class Conditions:

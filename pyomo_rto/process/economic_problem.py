@@ -96,6 +96,7 @@ class EconomicProblem(DisjunctiveProblem):
             b.slack.unfix()
         distance = sum(((self.expression(u) - b.point[u]) / process.scale(u)) ** 2 for u in inputs)
         b.finish(self.objective, distance)
+        self._add_threshold_margins()
 
         given = {id(data) for block in self.blocks for data in members(block)}
         self.blocks += [block for block in self.modes.steering if id(block) not in given]
@@ -168,7 +169,12 @@ class EconomicProblem(DisjunctiveProblem):
             put(b.point[name], number)
 
         margins, prices = self.margins(request), self.prices(request)
-        for given in (margins, prices, request.limits, request.priorities):
+        for given in (
+            margins.keys() - self.thresholds.keys(),
+            prices,
+            request.limits,
+            request.priorities,
+        ):
             require_known(given, b.scales, "limit", ModelError)
         for side in self.sides:
             name, priced = side.name, side.name in prices

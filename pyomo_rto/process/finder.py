@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,15 +20,17 @@ from pyomo_rto.process.problem import Problem
 from pyomo_rto.process.search import exact_search
 from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.process.tags import present_value
+from pyomo_rto.process.trial import Trial, Trials
 from pyomo_rto.solvers.private import put
 
 _NOISE = 4.0  # standard deviations by which a noisy reading may miss every term
 _ORDER = 1e-6  # of the objective: the charge for each place down a disjunction's list of terms
+_FEW = 8  # so many modes are quicker to simulate than to search, and a simulation is the surer
 _WHOLE = 0.25  # how far a status may read from a whole number
 
 
 class ModeFinder(Problem):
-    """Narrows the terms down by the tags, and leaves the rest to one disjunctive solve."""
+    """Narrows the terms down by the tags. It simulates the modes left, or searches if many are."""
 
     def __init__(self, process: TaggedModel) -> None:
         super().__init__(process)
@@ -65,10 +69,11 @@ class ModeFinder(Problem):
         b.economy = Param(initialize=1.0, mutable=True)
         misfit = sum(b.weight[y] * (self.expression(y) - b.read[y]) ** 2 for y in self._telling)
         order = sum(i * t.binary for ts in modes.disjunctions.values() for i, t in enumerate(ts))
-        cost = 0.0
+        cost = self._cost_weight = 0.0
         if self.objective is not None and process.determined():
             size = abs(present_value(self.objective) or 1.0)
-            cost = int(self.objective.sense) * self.objective.expr / size
+            self._cost_weight = int(self.objective.sense) / size
+            cost = self._cost_weight * self.objective.expr
         b.total = Objective(expr=b.economy * cost + misfit + _ORDER * order)
 
     def _make_backend(self) -> Backend:
@@ -103,9 +108,54 @@ class ModeFinder(Problem):
                 mode[name] = options[name][0].name
                 open_sides = np.isnan(self._excess[self.conditions.of_term[mode[name]]]).any()
                 unsure |= len(options[name]) > 1 or (open_sides and name not in told)
-        if unsure:
+        integers = {k: str(self._fixed.get(id(var))) for k, var in self.modes.integers.items()}
+        if not unsure:
+            return mode | integers
+        if "None" in integers.values() or self.modes.inclusive or not self.process.determined():
             return self._search(options, told)
-        return mode | {name: str(self._fixed[id(v)]) for name, v in self.modes.integers.items()}
+        outer = [name for name in options if self.modes.disjunctions[name][0].parent is None]
+        found = islice(_modes_of(outer, options), _FEW + 1)
+        candidates = [
+            {k: m[k] for k in self.modes.disjunctions if k in m} | integers for m in found
+        ]
+        if len(candidates) > _FEW:
+            return self._search(options, told)
+        fitting = self._trials.fitting(candidates, self.values, self._asked(told))
+        if len(fitting) > 1 and (self.modes.logic or self.conditions.of_term[None]):
+            return self._search(options, told)
+        return self._likeliest(fitting)
+
+    @cached_property
+    def _trials(self) -> Trials:
+        return Trials(self.process, self.conditions.tolerances)
+
+    def _asked(self, told: Mapping[str, list[Term]]) -> np.ndarray:
+        """Whether the model has to judge each condition, since no reading or status does."""
+        asked = np.isnan(self._excess)
+        for name, term in self.modes.terms.items():
+            if len(told.get(term.disjunction, ())) == 1:
+                asked[self.conditions.of_term[name]] = False
+        return asked
+
+    def _likeliest(self, trials: list[Trial]) -> Mode:
+        """Choose among modes that fit, as ``_search`` does."""
+        tags, modes = self.process.tags, self.modes
+        read = {y: self._readings[y] for y in self._telling if y in self._readings}
+
+        def place(trial: Trial) -> float:
+            terms = modes.chosen(trial.mode)
+            return _ORDER * sum(modes.disjunctions[t.disjunction].index(t) for t in terms)
+
+        def misfit(trial: Trial) -> float:
+            return sum(((trial.tags[y] - x) / tags[y].noise(x)) ** 2 for y, x in read.items())
+
+        if read:
+            seen = min(trials, key=lambda trial: misfit(trial) + place(trial)).mode
+            blind = self.process.by_mode.blind
+            trials = [t for t in trials if all(t.mode.get(k) == seen.get(k) for k in blind)]
+        return min(
+            trials, key=lambda trial: self._cost_weight * trial.objective + place(trial)
+        ).mode
 
     def _locks(self, *, ruled: bool) -> dict[int, int]:
         """Return each discrete value that a tag gives or, if ``ruled``, that the model fixes."""
@@ -175,12 +225,10 @@ class ModeFinder(Problem):
         modes, b = self.modes, self.block
         for var, bounds in zip(self._switches, self._ranges, strict=True):
             var.bounds = (self._fixed[id(var)],) * 2 if id(var) in self._fixed else bounds
-        asked = np.isnan(self._excess)
-        for name, term in modes.terms.items():
+        asked = self._asked(told)
+        for term in modes.terms.values():
             if term not in options.get(term.disjunction, ()):
                 term.binary.bounds = (0, 0)
-            elif len(told.get(term.disjunction, ())) == 1:
-                asked[self.conditions.of_term[name]] = False
         for param, on in zip(b.asked.values(), asked.tolist(), strict=True):
             put(param, float(on))
         telling = [y for y in self._telling if y in self._readings]
@@ -232,6 +280,16 @@ class ModeFinder(Problem):
         ]
         where = f"no term of {listed(doubtful)} fits" if doubtful else "no mode fits"
         raise NoTermError(f"{where} the steady state ({str(reason).rstrip('.')})")
+
+
+def _modes_of(names: list[str], options: Mapping[str, list[Term]]) -> Iterator[Mode]:
+    """Yield each way to choose from the options of some disjunctions, and of those inside."""
+    if not names:
+        yield {}
+        return
+    for term in options[names[0]]:
+        for rest in _modes_of([*term.inner, *names[1:]], options):
+            yield {names[0]: term.name, **rest}
 
 
 def _whole(name: str, number: float, var: Any) -> int:

@@ -7,12 +7,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import Constraint, Var, value
+from pyomo.core.expr import SumExpression
 
 from pyomo_rto.errors import ModelError, as_float, positive
+from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.roles import Limit
 from pyomo_rto.process.structure import Structure
-from pyomo_rto.process.tags import belongs, members
+from pyomo_rto.process.tags import belongs, members, present_value
 from pyomo_rto.solvers.newton import TRACE
 from pyomo_rto.solvers.private import stated_bounds
 
@@ -53,6 +56,21 @@ def sides_of(source: Any, name: str | None = None) -> Iterator[Side]:
     for sign, label, bound in finite:
         alone = len(finite) == 1 and not source.is_variable_type()
         yield Side(name if alone else f"{name}.{label}", source, sign, body, bound)
+
+
+def sizes_of(sides: list[Side]) -> np.ndarray:
+    """The size of each condition: the largest number that it, or one on the same Vars, compares."""
+    own, keys = [], []
+    for side in sides:
+        summed = isinstance(side.body, SumExpression)
+        bound = abs(present_value(side.bound) or 0.0)
+        parts = [abs(present_value(x) or 0.0) for x in side.body.args] if summed else []
+        own.append(max([bound, *parts]))
+        keys.append(frozenset(map(id, variables(side.body))))
+    largest: dict[frozenset[int], float] = {}
+    for key, size in zip(keys, own, strict=True):
+        largest[key] = max(size, largest.get(key, 0.0))
+    return np.array([largest[key] or 1.0 for key in keys])
 
 
 def aliases(component: Any) -> list[Any]:

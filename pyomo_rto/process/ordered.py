@@ -32,8 +32,13 @@ def as_disjunctions(model: Any, *, sets: bool) -> None:
 
 
 def is_added(var: Any) -> bool:
-    """Whether a Var is the indicator of a term that was added here."""
+    """Whether a Var lies on a block that ``mark_added`` has marked."""
     return hasattr(var.parent_block(), _MARK)
+
+
+def mark_added(block: Any) -> None:
+    """Note that the user's own model lacks a block, so that no solution is loaded into it."""
+    setattr(block, _MARK, True)
 
 
 def _chooses(curve: Any) -> bool:
@@ -73,6 +78,6 @@ def _add_choice(home: Any, term_name: str, choice_name: str, rows: list[list[Any
     home.add_component(unique_component_name(home, term_name), terms)
     for term, own in zip(terms.values(), rows, strict=True):
         term.rows = ConstraintList(rule=own)
-        setattr(term, _MARK, True)
+        mark_added(term)
     choice = Disjunction(expr=list(terms.values()))
     home.add_component(unique_component_name(home, choice_name), choice)

@@ -27,7 +27,7 @@ class Simulation(Problem):
     def __init__(self, process: TaggedModel, free: Iterable[str] = ()) -> None:
         process.require_determined()
         super().__init__(process, free)
-        if process.by_mode.settles:
+        if process.by_mode.settles and self.objective is not None:
             self.objective.activate()
         self._reached: dict[str, float] | None = None
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
-from pyomo.core import Constraint
+from pyomo.core import Constraint, Objective
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -80,6 +80,8 @@ class Structure:
             else:
                 (self.equations if used else self.ties).append(constraint)
         self.conditions = self._drop_surplus(deciding)
+        goals = model.component_data_objects(Objective) if self._termed else ()
+        self._priced = {id(var) for goal in goals for var in variables(goal.expr)}
         self.held, self.holding = self._find_held()
         self._given |= {id(var) for var in self.held}
         deciding -= set(map(id, self.holding))
@@ -170,10 +172,13 @@ class Structure:
             for var in self._uses[id(inequality)]
             if not homes[id(var)] and id(var) not in defined
         }
+        # A Var that nothing here uses, such as a state of a unit that is off, needs no settling.
+        used_here = {id(var) for uses in self._uses.values() for var in uses} | self._priced
         held = [  # such as a fee that another term sets, and that this mode leaves to its bound
             var
             for key, var in self._termed.items()
             if not (var.fixed or key in self._given or key in defined or key in loose or homes[key])
+            and key in used_here
             and (var.lower is not None or var.upper is not None)
         ]
         holding: dict[int, Any] = {}

@@ -39,6 +39,7 @@ from pyomo_rto.process.mode_structure import ModeStructure
 from pyomo_rto.process.modes import Mode, Modes, drop_implied_bounds
 from pyomo_rto.process.ordered import as_disjunctions
 from pyomo_rto.process.tags import belongs, checked_numbers, declare, members, present_value
+from pyomo_rto.process.term_limits import lifted_out
 from pyomo_rto.solvers.private import DOMAIN, FIXED, LOWER, UPPER, VALUE, Snapshot, StructureWatch
 from pyomo_rto.solvers.watch import sole_objective
 
@@ -111,7 +112,7 @@ class TaggedModel(ABC):
         )
         self.physical = [move(member) for member in _physical(physical, model)]
         self.named_limits = {
-            name: replace(limit, component=move(limit.component))
+            name: replace(limit, component=lifted_out(self.model, name, move(limit.component)))
             for name, limit in declare_limits(limits, model).items()
         }
         self.revision = 0

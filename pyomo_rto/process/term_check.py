@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rto.process.conditions import sizes_of
 from pyomo_rto.process.expressions import variables
-from pyomo_rto.process.limits import sides_of
+from pyomo_rto.process.limits import sides_of, sizes_of
 from pyomo_rto.process.modes import Mode, Term, selected
 from pyomo_rto.process.problem import Problem
 from pyomo_rto.solvers import Evaluator

@@ -73,6 +73,7 @@ def test_no_other_source_file_uses_a_private_member_of_pyomo():
     defined = r"(?:self\.|def |^    )(_[a-zA-Z]\w*)"
     ours = {name for text in sources.values() for name in re.findall(defined, text, re.M)}
     ours |= {"_replace", "_asdict", "_fields", "_getframe", "_exit", "_implied_bounds"}
+    ours |= {"_default_solver"}  # WaterTAP's, which a case study sets
     ours -= SLOTS
     assert {"_lb", "_value", "_fcn", "_decl"} <= set(foreign_members(theirs, ours))
     found = {str(path): set(foreign_members(text, ours)) for path, text in sources.items()}
