@@ -13,7 +13,7 @@ from pyomo_rto.data.stamps import stamp_kind
 TIMES = ("stamp", "date", "clock")
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
-_SIGN = "[-+\u2212]?"
+_SIGN = "(?:[-+\u2212] *)?"  # loggers pad between the sign and the digits
 _FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789+-.,"}  # as typed in East Asia
 STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
 _UNIT = re.compile(

@@ -19,6 +19,8 @@ from pyomo_rto.data.tags import plain
 # The sample: this many records, or fewer of a wide table. It settles the form, not the content.
 _SAMPLE = 300
 _SAMPLE_CELLS = 6000
+_LONGEST_PREAMBLE, _HEADER_ROWS = 5000, 6
+_CLOCK = re.compile(r"\d:\d\d")
 _SPANNED = 20  # lines, over which a quoted field may run
 _BAD_WORDS = {"bad", "nan", "nodata", "i/otimeout", "null", "#n/a", "n/a", "", *STATES}
 _WORD = re.compile(r'"[^"]*"|\S+(?: \d{1,2}:\d\d\S*(?: [AP]M)?)?')
@@ -86,7 +88,7 @@ class Dialect:
 
 def find_separator(lines: Sequence[str]) -> str:
     """Return the separator under which most of the lines fall into numbers and times."""
-    start = _after_comments(lines)
+    start = _sample_start(lines)
     lines = [line for line in lines[start : start + _SAMPLE] if line.strip()]
     if not lines:
         return ","
@@ -117,10 +119,18 @@ def find_separator(lines: Sequence[str]) -> str:
     return max([",", "", " "], key=score)
 
 
-def _after_comments(lines: Sequence[str]) -> int:
-    """Return where to start the sample, if comments would fill it. The last may be the header."""
+def _sample_start(lines: Sequence[str]) -> int:
+    """Return where to start the sample, if comments or settings would fill it."""
     end = next((k for k, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
-    return end - 5 if end > _SAMPLE // 2 else 0
+    if end < _SAMPLE // 2:
+        # The settings end in a header, below which most lines have a time of day.
+        timed = [bool(_CLOCK.search(line[:200])) for line in lines[:_LONGEST_PREAMBLE]]
+        end = next((k for k in range(len(timed)) if timed[k : k + 3] == [True] * 3), 0)
+        above = lines[max(end - _HEADER_ROWS, 0) : end]
+        headed = any(names_a_time(re.split("[,;\t]", line.replace('"', ""))) for line in above)
+        if not headed or 2 * sum(timed[end:]) <= len(timed) - end:
+            return 0
+    return end - _HEADER_ROWS if end >= _SAMPLE // 2 else 0
 
 
 class _Record(NamedTuple):
@@ -153,10 +163,10 @@ def sniff(
     lines: Sequence[str], notes: Notes, separator: str, header: int | None, ragged: bool
 ) -> Dialect:
     """Find the table in a file's first lines. ``header`` is its line, 0 for none, or None."""
-    i = header - 1 if header else 0
+    i, skipped = header - 1 if header else 0, 0
     if header is None:  # a section of tag definitions may come first
         i = next((k + 1 for k, x in enumerate(lines) if x[:6].lower() == "[data]"), 0)
-        i = i or _after_comments(lines)
+        i = i or (skipped := _sample_start(lines))
     if not (records := _sample(lines, i, separator, notes)):
         raise notes.error("there is no table here" if header else "the file is empty", header or 1)
 
@@ -217,7 +227,7 @@ def sniff(
     names, units = ((row + [""] * width)[:width] for row in (names, units))
     body = [row + [""] * (width - len(row)) for row in body if used(row) <= width]
     columns = [[row[j] for row in body] for j in range(width)]
-    if titles := first - (at is not None) - any(units):
+    if titles := skipped + first - (at is not None) - any(units):
         lost = sum(is_data[:first])  # rows that look like data, above the header
         notes.remark(
             f"{titles} of the lines above the data are neither names nor units",

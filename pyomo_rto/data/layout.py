@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyomo_rto.data.cells import TIMES, to_numbers
+from pyomo_rto.data.cells import STATES, TIMES, kind_of, to_numbers
 from pyomo_rto.data.dialect import Dialect
 from pyomo_rto.data.header import TIME_NAME, are_units, is_time_name
 from pyomo_rto.data.notes import Notes
@@ -40,7 +40,7 @@ VALUE = re.compile(
 )
 _QUALITY = re.compile(
     r"(?:data|opc|value)?_?quality(?:_?code|_?flag)?|validity|status(?:_?code)?|(?:is)?good"
-    r"|qualität|questionable|dataintegrity"
+    r"|qualität|questionable|dataintegrity|confidence"
 )
 _UNITS = re.compile(r"(?:eng(?:ineering)?_?)?units?|uom|einheit")
 _COUNTER = re.compile(r"|#|index|row|no\.?|nr\.?|sample|counter|cycle|unnamed:0")
@@ -48,6 +48,7 @@ _HOUR = re.compile(r"hour(?:_?ending|_?beginning)?|hr|stunde")
 _SAMPLED = re.compile(r"sampl|collect|taken|drawn|source|probenahme")
 REPORTED = re.compile(r"report|releas|approv|authori[sz]|complet|result|enter|valid|analy[sz]")
 _BOOKED = re.compile(r"export|receiv|insert|modif|updat|creat|server|logged|stop|end")
+_EXTREME = re.compile(r"tm[xn]$|(?:max|min|peak)_?time|time_?(?:of)?_?(?:max|peak)|of_?min")
 _OWN_TIME = re.compile(r"(.+?)[ ._-]+(?:time(?:stamp)?|zeit)(?: ?[\[(].*[\])])?", re.IGNORECASE)
 _OWN_VALUE = re.compile(r"(.+?)[ ._-]+(?:value ?y?|wert)", re.IGNORECASE)
 _OWN_QUALITY = re.compile(r"(?:(.+?)[ ._-]+)?((?:opc ?)?quality|validity|status)", re.IGNORECASE)
@@ -137,6 +138,12 @@ def find_layout(dialect: Dialect, notes: Notes, choices: Choices) -> Layout:
     if kind == "pairs":
         raise notes.error("there is no time column before each tag's values", dialect.header)
     clock, counter = _time_columns(dialect, used, choices)
+    along = sum(kind_of(name) in TIMES for name in dialect.names)
+    if not clock and choices.time is None and 2 * along > len(used) > 2:
+        raise notes.error(
+            "the times run along the header; export a row for each time, or else give time=False",
+            dialect.header,
+        )
     rest = [j for j in used if j not in clock]
     if clock and kind != "wide":
         tag = [find_column(dialect, name, "tag") for name in choices.tag]
@@ -223,7 +230,7 @@ def with_clock(dialect: Dialect, j: int) -> tuple[int, ...]:
     """Return a time column, and after a date the neighbour that has the time of day."""
     kinds = dialect.kinds
     beside = [k for k in (j + 1, j - 1) if 0 <= k < len(kinds)]
-    clocks = [k for k in beside if kinds[k] == "clock"]
+    clocks = [k for k in beside if kinds[k] == "clock" and not _EXTREME.search(key(dialect, k))]
     for k in beside:
         hours = all(re.fullmatch(r"[01]?\d|2[0-4]", text) for text in dialect.columns[k])
         if hours and _HOUR.fullmatch(key(dialect, k)):
@@ -283,9 +290,10 @@ def _pairs(dialect: Dialect, used: list[int], forced: bool, notes: Notes) -> Lay
     times = [
         j for j in used if kinds[j] in TIMES or (not kinds[j] and _OWN_TIME.fullmatch(names[j]))
     ]
-    if not times and len(used) % 2 == 0:  # elapsed times
-        owned = [_OWN_TIME.fullmatch(names[j]) or is_time_name(names[j]) for j in used]
-        times = used[::2] if forced or (all(owned[::2]) and not any(owned[1::2])) else []
+    filled = used[:-1] if len(used) % 2 and kinds[used[-1]] != "number" else used  # less a comment
+    if not times and filled and len(filled) % 2 == 0:  # elapsed times
+        owned = [_OWN_TIME.fullmatch(names[j]) or is_time_name(names[j]) for j in filled]
+        times = filled[::2] if forced or (all(owned[::2]) and not any(owned[1::2])) else []
     if not times or times[0] != used[0] or len({kinds[j] for j in times} - {""}) > 1:
         return None
     starts = [j for j in times if j == used[0] or _times_what_follows(dialect, j, used[0], forced)]
@@ -336,6 +344,7 @@ def _times_what_follows(dialect: Dialect, j: int, first: int, forced: bool) -> b
     cells = zip(dialect.columns[first], dialect.columns[j], strict=True)
     outlasts = any(own and not main for main, own in cells)
     follows = len(words(j) & words(j + 1)) > len(words(j) & words(j - 1))
+    follows &= not _EXTREME.search(key(dialect, j))
     return outlasts or follows or pattern(j) == pattern(first)
 
 
@@ -358,6 +367,11 @@ def _has_units(dialect: Dialect, j: int) -> bool:
         return bool(_UNITS.fullmatch(name))
     cells = sorted(set(dialect.columns[j]) - {""})
     return not cells or any(are_units([text]) and not text.isdigit() for text in cells)
+
+
+def is_switch(dialect: Dialect, j: int) -> bool:
+    """Whether a column has only words for on and off."""
+    return all(text.lower() in STATES for text in dialect.columns[j] if text)
 
 
 def long_layout(
@@ -397,6 +411,8 @@ def long_layout(
         values = [j for j in numbers if j not in tag]
         if len(values) > 1 and not forced:
             return None
+        switches = [j for j in texts if j not in tag and is_switch(dialect, j)]
+        values = sorted(values + switches) if len(values) > 1 else values
     if not tag or not values:
         return None
     flags = [j for j in free if kinds[j] == "text" and "good" in map(plain, dialect.columns[j])]

@@ -56,6 +56,8 @@ def _known_code(texts: list[str], header: str) -> set[str] | None:
         return {"g"}
     if "192" in texts or (header.startswith("opc") and any(codes.values())):
         return {text for text, code in codes.items() if code & _OPC_GOOD == _OPC_GOOD}
+    if header == "confidence":  # Honeywell's, in per cent
+        return {"100"}
     if header in ("validity", "good", "isgood"):
         return {"1"}
     if "133" in texts and set(texts) <= _AVEVA:

@@ -314,6 +314,8 @@ def _attempt(
     )
     if options.layout != "wide" and not options.tag:
         layout = series.checked(layout, table, dialect, timeline.times[0], notes)
+        if layout.kind == "wide":
+            series.require_one_table(table, timeline.times[0], notes)
     notes.format |= {"layout": layout.kind, "time": timeline.kind}
     if layout.tag:
         notes.format["tag"] = [title(dialect, j) for j in layout.tag]

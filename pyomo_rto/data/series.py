@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_rto.data.dialect import Dialect
-from pyomo_rto.data.layout import VALUE, Layout, is_role, key, long_layout, title
+from pyomo_rto.data.layout import VALUE, Layout, is_role, is_switch, key, long_layout, title
 from pyomo_rto.data.limits import MAX_COLUMNS
 from pyomo_rto.data.notes import Notes
 from pyomo_rto.data.table import Labels, Table
@@ -22,7 +22,7 @@ from pyomo_rto.data.table import Labels, Table
 _CANDIDATES = 12  # columns, of each kind, that are tried as names
 _ID = re.compile(
     r".*(?:id|no\.?|nr\.?|number|code|index|key)|(?:tag|unit|line|well|station|device|sensor|node"
-    r"|meter|channel|ch|table|point|address|register)_?\d*"
+    r"|meter|channel|ch|table|point|address|register|batch|lot|run|trial|pump|tank)_?\d*"
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u00a0\u2007\u202f"), " ") | dict.fromkeys((0x200B, 0x2060))
 
@@ -33,11 +33,18 @@ def text_candidates(dialect: Dialect, layout: Layout) -> list[int]:
         return layout.others[: 2 * _CANDIDATES]
     if layout.kind == "pairs" or not layout.groups[0].time:
         return []
-    return [j for j in layout.groups[0].values if _has_words(dialect, j)][:_CANDIDATES]
+    columns = layout.groups[0].values
+    words = [j for j in columns if _has_words(dialect, j)]
+    ids = [j for j in columns if _ID.fullmatch(key(dialect, j)) and _is_whole(dialect, j)]
+    return words[:_CANDIDATES] + ids[:_CANDIDATES]
+
+
+def _is_whole(dialect: Dialect, j: int) -> bool:
+    return all(map(str.isdigit, dialect.columns[j]))
 
 
 def _has_words(dialect: Dialect, j: int) -> bool:
-    return dialect.kinds[j] == "text" and not is_role(dialect, j)
+    return dialect.kinds[j] == "text" and not (is_role(dialect, j) or is_switch(dialect, j))
 
 
 def checked(
@@ -61,7 +68,7 @@ def checked(
     beside_value = any(VALUE.fullmatch(key(dialect, j)) for j in numeric)
     ids = [j for j in pool if beside_value or _ID.fullmatch(key(dialect, j))] if repeats else []
     ids = [j for j in ids if not is_role(dialect, j) and not VALUE.fullmatch(key(dialect, j))]
-    ids = [j for j in ids if all(map(str.isdigit, dialect.columns[j]))][:_CANDIDATES]
+    ids = [j for j in ids if _is_whole(dialect, j)][:_CANDIDATES]
     labels = {j: table.labelled(j) for j in words + ids}
     labels = {j: x for j, x in labels.items() if _could_name(x)}
     readings = [j for j in numeric if j not in labels][:_CANDIDATES]
@@ -108,6 +115,25 @@ def checked(
         long.groups[0].values.pop(j, None)
     long.counter = layout.counter
     return long
+
+
+def require_one_table(table: Table, times: np.ndarray, notes: Notes) -> None:
+    """Raise if the rows below a repeated header fall between the times of those above it.
+
+    Such a file has a table for each tag, and only their titles tell them apart. The parts of one
+    table follow each other, or repeat each other's times.
+    """
+    for line in table.repeated_headers[:_CANDIDATES]:
+        above, below = (
+            times[x & ~np.isnan(times)] for x in (table.lines < line, table.lines > line)
+        )
+        between = (below > above.min(initial=np.inf)) & (below < above.max(initial=-np.inf))
+        if np.count_nonzero(between & ~np.isin(below, above)) > max(2, 0.3 * above.size):
+            raise notes.error(
+                "the header comes again here, over the same span of time; if the parts are "
+                "different tags, read them as separate files, or else give layout='wide'",
+                line,
+            )
 
 
 def _prefer_names(layout: Layout, table: Table, dialect: Dialect) -> None:
@@ -166,6 +192,8 @@ def _hops(series: np.ndarray, codes: np.ndarray, values: np.ndarray) -> bool | N
     mixed = np.isin(series, series[1:][changes])  # the series that have several labels
     if changes.sum() < max(4, 0.25 * mixed.sum()):
         return False
+    if values.shape[1] == 1 and changes.sum() > 0.9 * mixed.sum():
+        return True  # one reading a row, from each source in turn
 
     def roughness(groups: np.ndarray) -> np.ndarray:
         order = np.argsort(groups[mixed], kind="stable")

@@ -42,6 +42,8 @@ class Table:
     ----------
     lines : numpy.ndarray
         The line of each row.
+    repeated_headers : list
+        The lines on which the header comes again.
     labels : dict
         The ``Labels`` of each column that was asked for as text.
     units : dict
@@ -64,6 +66,7 @@ class Table:
         self._units: dict[int, list[Any]] = {j: [] for j in numbers if j in dialect.quantities}
         self._mark, self._thousands = DecimalMark(), thousands
         self._words: dict[int, Counter[str]] = defaultdict(Counter)
+        self.repeated_headers: list[int] = []
         self._skipped: Counter[str] = Counter()
         self.decimal = decimal or self._guess_mark()
         lines, before, size = [], 0, 0
@@ -214,6 +217,7 @@ class Table:
             self._skipped["lines of the logger's bookkeeping"] += 1
         elif any(filled == [text for text in row if text] for row in dialect.repeats):
             self._skipped["repeated headers"] += 1
+            self.repeated_headers += [line] * (len(fields) == width)
         elif fields[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", fields[0]):
             self._skipped["comment lines"] += 1
         elif any("\0" in text for text in fields):

@@ -22,6 +22,7 @@ _HEAD = 50  # the rows by which a sheet is judged
 # The XML parser keeps a row, a shared string or the whole of a smaller part in memory. A full row
 # of Excel's 16,384 cells has under 100,000 tags, and its limit of 65,490 styles under 400,000.
 _MAX_TAGS = 500_000
+_TAG_COST = 10  # bytes; a tag takes as long to parse whether or not it holds anything
 _UNIT_END = re.compile(rb"</(?:\w+:)?(?:row|si)>")
 _UNREAD = re.compile(r"xl/(?:calcChain|pivot|media/|drawings/|charts/|externalLinks/|comments)")
 _ADVICE = "if it is sound, save it as .csv"
@@ -80,7 +81,8 @@ def _check_parts(file: IO[bytes], allowance: Allowance, notes: Notes) -> None:
             with archive.open(member) as part:
                 tags = 0
                 while chunk := part.read(2**16):
-                    tags = 0 if _UNIT_END.search(chunk) else tags + chunk.count(b"<")
+                    allowance.spend(_TAG_COST * (count := chunk.count(b"<")))
+                    tags = 0 if _UNIT_END.search(chunk) else tags + count
                     if tags > _MAX_TAGS:
                         raise notes.error(
                             f"a row or a list in the workbook has over the limit of {_MAX_TAGS:,} "

@@ -101,12 +101,13 @@ def test_a_column_for_each_type_of_value():
 
 def test_series_with_their_own_times_are_told_by_their_levels():
     def rows(levels):
-        return [f"{t},{'AB'[i % 2]},{levels[i % 2] + i * 7 % 5}" for i, t in ROWS]
+        return [f"{t},{'AB'[i // 2 % 2]},{levels[i // 2 % 2] + i * 7 % 5}" for i, t in ROWS]
 
     assert read("When,What,Amount", *rows([10, 500])).count().to_dict() == {"A": 6, "B": 6}
     with pytest.warns(rto.DataWarning, match="'What' names several, give it as the option tag"):
         read("When,What,Amount", *rows([10, 10]))
     assert list(read("When,What,Amount", *rows([10, 10]), tag="What")) == ["A", "B"]
+    assert read("When,What,Amount", *(f"{t},{'ABC'[i % 3]},1.5" for i, t in ROWS)).shape == (12, 3)
 
 
 def test_a_mode_or_a_unit_column_does_not_split_a_wide_file():
@@ -212,6 +213,7 @@ HEADS = {
     "dated": ["Start,2024-04-13 06:00", "End,2024-04-13 17:00", "Rows,12", "Time,FI101,TI102"],
     "events": ["2024-04-12 06:00,Armed", "2024-04-12 07:00,Started", "Time,FI101,TI102"],
     "comments": [*(f"# note {i}, of 400" for i in range(400)), "Time,FI101,TI102"],
+    "settings": [*(f"Setting {i},{i}" for i in range(400)), "Time,FI101,TI102"],
     "described": ["Time,FI101,TI102", "Description,Feed flow,Top temperature", "Units,kg/h,degC"],
     "index name": ["Tag,FI101,TI102", "Time,,"],
 }
@@ -239,6 +241,21 @@ def test_names_over_two_rows(head):
 def test_a_summary_below_the_data_is_not_taken_for_it():
     with pytest.warns(rto.DataWarning, match="dropped"):
         same(read("Time,FI101,TI102", *WIDE, "Figure,Flow,Heat", "Min,1,2", "Max,3,4"))
+
+
+def test_a_table_for_each_tag_and_times_along_the_header_are_refused():
+    first = [f"{t},1.5" for t in TIMES]
+    second = [f"{t + timedelta(seconds=3)},90.5" for t in TIMES]
+    with pytest.raises(rto.DataError, match="line 16: the header comes again"):
+        read("Tag: FI101", "Time,Value", *first, "Tag: TI102", "Time,Value", *second)
+    with pytest.raises(rto.DataError, match="the times run along the header"):
+        read(BOTH.T.to_csv())
+
+
+def test_ids_keep_their_zeros_and_switches_are_kept():
+    rows = [f"{t},00{k},{k}.5,+ {i}.5,{k > 7}" for i, t in ROWS for k in (7, 8)]
+    last = read("Time,Site No,A,B,On", *rows).iloc[-1]
+    assert last[["007.B", "007.On", "008.On"]].tolist() == [11.5, 0, 1]
 
 
 def test_units_in_the_cells():
@@ -359,6 +376,7 @@ SHARED = '<c t="s"><v>0</v></c>'
 SWELLING = {
     "one long text": lambda: with_sheet(f"<row>{SHARED * 50}</row>" * 1000),
     "empty cells": lambda: with_sheet(f"<row>{'<c/>' * 10**6}</row>", noise=NOISE),
+    "empty rows": lambda: with_sheet(f"<row>{'<c/>' * 10**4}</row>" * 200),
     "far cells": lambda: with_sheet('<row><c r="XFD1"><v>1</v></c></row>' * 10**4),
     "gzip": lambda: io.BytesIO(gzip.compress(b"1\n" * 10**7)),
     "short rows": lambda: saved(",".join(f"T{j}" for j in range(9000)), *["1,2"] * 20_000),
