@@ -9,6 +9,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from pyomo_rto.analysis import arrays
 from pyomo_rto.errors import DataError, suggestion
@@ -25,7 +27,7 @@ class Errors(NamedTuple):
     """Uncertain leaves of a model, whose errors are ``factor @ z`` for a standard normal ``z``."""
 
     leaves: Sequence[Any]
-    factor: np.ndarray
+    factor: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +130,13 @@ class ErrorPropagation:
         values, size = self._report.values(), len(self.inputs)
         leaves, factor = errors or Errors([], np.zeros((0, 0)))
         tilts = self._tilts if curvature else []
-        if not (factor.size or tilts):
+        if not (factor.shape[1] or tilts):
             return Linearisation(size, values, np.zeros((values.size, 0)), np.zeros((0, 0)))
         if (exact := self.problem.backend.sensitivity()) is not None:
             found = exact.derivatives(self._report, [*leaves, *tilts])
             slopes, bends = found[:, : len(leaves)] @ factor, found[:size, len(leaves) :]
         else:
+            factor = factor.toarray() if sparse.issparse(factor) else factor
             slopes = self._differences(solve, leaves, factor, self._shares(leaves, factor))
             steps = np.full(len(tilts), 1e-3 * self.problem.objective_scale)
             bends = self._differences(solve, tilts, np.eye(len(tilts)), steps)[:size]
@@ -201,5 +204,17 @@ def factored(leaves: Sequence[Any], covariance: Any) -> Errors:
     """Return the errors of leaves with this covariance, or raise if it is not one."""
     if not len(leaves):
         return Errors([], np.zeros((0, 0)))
-    matrix = arrays.symmetric("covariance", covariance, len(leaves))
-    return Errors(leaves, arrays.root("covariance", matrix))
+    if not sparse.issparse(covariance):
+        return Errors(leaves, _root(covariance, len(leaves)))
+    # Each group of errors that is independent of the others gets a root of its own.
+    matrix = sparse.csr_array(covariance)
+    labels = csgraph.connected_components(matrix, directed=False)[1]
+    order = np.argsort(labels, kind="stable")
+    matrix, ends = matrix[order][:, order], np.cumsum(np.bincount(labels)).tolist()
+    spans = zip([0, *ends], ends, strict=False)
+    roots = [_root(matrix[a:b, a:b].toarray(), b - a) for a, b in spans]
+    return Errors(leaves, sparse.csr_array(sparse.block_diag(roots))[np.argsort(order)])
+
+
+def _root(covariance: Any, size: int) -> np.ndarray:
+    return arrays.root("covariance", arrays.symmetric("covariance", covariance, size))

@@ -88,6 +88,7 @@ class Problem:
         self._numbers = [self.find(leaf) for leaf in process.numbers]
         self._nominal: dict[str, float] | None = None
         self._sources = dict(self.components)
+        self._first_tags = {id(c): name for name, c in reversed(self.components.items())}
         self._guards: list[Side] = []
         self._guarded = True
         self.sides: list[Side] = []
@@ -162,8 +163,8 @@ class Problem:
         return float(bound if tag is None else tag.from_model(bound))
 
     def _name(self, source: Any) -> str:
-        tags = (name for name, component in self.components.items() if component is source)
-        return next(tags, None) or source.getname(fully_qualified=True, relative_to=self.model)
+        tag = self._first_tags.get(id(source))
+        return tag or source.getname(fully_qualified=True, relative_to=self.model)
 
     def _take_bounds(self, name: str) -> tuple[Any, Any]:
         """Remove the bounds of a given Var, so that a reading beyond them can be simulated."""
@@ -182,6 +183,7 @@ class Problem:
             swaps = {key: self.block.freed[name] for key, (name, _) in params.items()}
             substitute(self.model, swaps)
             self.components = {n: swaps.get(id(c), c) for n, c in self.components.items()}
+            self._first_tags = {id(c): name for name, c in reversed(self.components.items())}
         self.assign({})
         for name in names:
             var, tag = self.components[name], self.process.tags[name]

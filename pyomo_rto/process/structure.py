@@ -245,7 +245,11 @@ class Structure:
 
     def definition_of(self, var: Any) -> Any:
         """Return the equation that gives a state all by itself, or None."""
-        return next((equation for equation, state in self._definitions if state is var), None)
+        return self._definition_by_state.get(id(var))
+
+    @cached_property
+    def _definition_by_state(self) -> dict[int, Any]:
+        return {id(state): equation for equation, state in self._definitions}
 
     def upstream(self, expression: Any, stop: Container[int]) -> list[Any]:
         """Follow the equations back from a quantity, and return the rows met from ``stop``."""

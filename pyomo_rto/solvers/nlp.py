@@ -39,6 +39,7 @@ _WARM = {
 }
 _WARM_ITERATIONS = 40  # a warm start that needs more is not helping
 _SOLVERS_KEPT = 6
+_FEW_PARAMETERS = 200
 _AMPL_OPTIONS = ("halt_on_ampl_error", "wantsol")
 _SUCCESS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
@@ -147,6 +148,7 @@ class NLP:
         self.x, self.p, self.multipliers = np.zeros(self.n), np.zeros(p.numel()), np.zeros(self.m)
         self.residuals = self._bind("residuals", [self._conditions, f])
         self.derivatives = self._bind("derivatives", [gradient, jacobian, hessian])
+        self._parametric: dict[frozenset[int], tuple[Buffered, np.ndarray, np.ndarray]] = {}
         self._solvers: dict[Any, Any] = {}
         self._known_options = {"print_level", "max_iter", "max_wall_time"}
 
@@ -159,11 +161,22 @@ class NLP:
         self.x[:], self.p[:] = point.values[: self.n], p
         self.multipliers[:] = point.multipliers[self.n :]
 
-    @cached_property
-    def parametric(self) -> tuple[Buffered, np.ndarray, np.ndarray]:
-        """The Jacobian of the first result of ``residuals`` in ``p``, its rows and its columns."""
-        matrix = ca.jacobian(self._conditions, self._symbols[1])
-        return (self._bind("parametric", [matrix]), *entries(matrix))
+    def parametric(self, wanted: np.ndarray) -> tuple[Buffered, np.ndarray, np.ndarray]:
+        """The Jacobian of the first result of ``residuals`` in ``p``, its rows and its columns.
+
+        It has at least the columns ``wanted``. A large programme gets no others, since one Param
+        that weighs the whole objective makes the full Jacobian slow to derive.
+        """
+        if self.p.size <= _FEW_PARAMETERS:
+            wanted = np.arange(self.p.size)
+        needed = frozenset(wanted.tolist())
+        key = next((known for known in self._parametric if needed <= known), needed)
+        if key not in self._parametric:
+            matrix = ca.jacobian(self._conditions, self._symbols[1][wanted.tolist(), 0])
+            rows, columns = entries(matrix)
+            self._parametric = {k: x for k, x in self._parametric.items() if not k <= needed}
+            self._parametric[key] = (self._bind("parametric", [matrix]), rows, wanted[columns])
+        return self._parametric[key]
 
     @cached_property
     def _scaled(self) -> tuple[dict[str, Any], dict[str, Any]]:

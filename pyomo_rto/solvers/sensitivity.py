@@ -15,6 +15,9 @@ from pyomo_rto.solvers.evaluate import Evaluator
 from pyomo_rto.solvers.kkt import KKT, Factors, require_matching
 from pyomo_rto.solvers.solved import Solved
 
+_SMALL = 20_000  # variables times columns, up to which sparse matrices cost more than they save
+_BATCH = 64  # right sides that are solved for at once, which bounds the memory
+
 
 class Sensitivity:
     """The derivatives of a model at its last solution. ``rto.ipopt``'s ``sensitivity`` makes one.
@@ -119,38 +122,65 @@ class Sensitivity:
             if component.is_variable_type() and not component.fixed:
                 raise ModelError(f"'{component.name}' is free. Fix it to use it as a parameter.")
         outputs = of if isinstance(of, Evaluator) else Evaluator(of)
-        partials = outputs.jacobian([*self.variables, *wrt])
-        return np.asarray(partials @ np.vstack([self._motion(wrt), np.eye(len(wrt))]))
+        partials, n = outputs.jacobian([*self.variables, *wrt]), self._nlp.n
+        if not n or not len(wrt):
+            return np.asarray(partials.toarray()[:, n:])
+        large = n * len(wrt) > _SMALL
+        shift, change = self._pushes(wrt, large)
+        kkt, factors = self._system
+        count, change = kkt.free.size, change[kkt.unknowns]
+        if not large:
+            shift[kkt.free] = factors.solve(change)[:count]
+            return np.asarray(partials @ np.vstack([shift, np.eye(len(wrt))]))
 
-    def _motion(self, wrt: Sequence[Any]) -> np.ndarray:
-        """The derivatives of the free variables, from the differentiated optimality conditions."""
+        # The system is symmetric, so it may be solved for each row in place of each column.
+        found = (partials[:, n:] + partials[:, :n] @ shift).toarray()
+        left = sparse.csr_array(partials[:, kkt.free])
+        left.resize((left.shape[0], kkt.unknowns.size))
+        sides, answers = (left, change), found.T
+        if left.shape[0] >= len(wrt):
+            sides, answers = (sparse.csr_array(change.T), left.T), found
+        for first in range(0, sides[0].shape[0], _BATCH):
+            solved = factors.solve(sides[0][first : first + _BATCH].toarray().T)
+            answers[:, first : first + _BATCH] += sides[1].T @ solved
+        return np.asarray(found)
+
+    def _pushes(self, wrt: Sequence[Any], large: bool) -> tuple[Any, Any]:
+        """Differentiate the optimality conditions in ``wrt``, as sparse matrices if ``large``.
+
+        Return how the variables on a moving bound follow, and the right side for the others.
+        """
         layout, nlp, sides = self._layout, self._nlp, self._point.sides
         n, size = nlp.n, sides.size
-        if not n or not len(wrt):
-            return np.zeros((n, len(wrt)))
-        function, rows, parameters = nlp.parametric
-        nlp.move_to(self._point, self._p)
-        function.run()
-        place = {id(component): j for j, component in enumerate(wrt)}
-        columns = np.array([place.get(id(p), -1) for p in layout.parameters], np.intp)[parameters]
-        kept = columns >= 0
-        change = np.zeros((size, len(wrt)))
-        change[rows[kept], columns[kept]] = -function.results[0][kept]
 
-        motion = np.zeros((n, len(wrt)))
+        def matrix(numbers: Any, rows: Any, columns: Any, height: int) -> Any:
+            if large:
+                return sparse.csr_array((numbers, (rows, columns)), shape=(height, len(wrt)))
+            dense = np.zeros((height, len(wrt)))
+            dense[rows, columns] = numbers
+            return dense
+
+        place = {id(component): j for j, component in enumerate(wrt)}
+        columns = np.array([place.get(id(p), -1) for p in layout.parameters], np.intp)
+        nothing = np.zeros(0, np.intp)
+        shift, change = matrix([], nothing, nothing, n), matrix([], nothing, nothing, size)
+        if (wanted := np.flatnonzero(columns >= 0)).size:
+            function, rows, parameters = nlp.parametric(wanted)
+            nlp.move_to(self._point, self._p)
+            function.run()
+            kept = columns[parameters] >= 0
+            change = matrix(-function.results[0][kept], rows[kept], columns[parameters][kept], size)
         if layout.moving is not None:
             upper, places = np.divmod(layout.moving_places, size)
             binding = sides[places] == 2 * upper - 1
             binding &= (
                 layout.moving.values() == np.concatenate(layout.bounds())[layout.moving_places]
             )
-            shifts = np.zeros((size, len(wrt)))
-            shifts[places[binding]] = layout.moving.jacobian(wrt).toarray()[binding]
-            motion = shifts[:n]
-            change[n:] += shifts[n:]
-            if motion.any():
-                change[n:] -= self.jacobian @ motion
-                change[:n] -= layout.sense * (self.hessian @ motion)
-        kkt, factors = self._system
-        motion[kkt.free] = factors.solve(change[kkt.unknowns])[: kkt.free.size]
-        return motion
+            slopes = layout.moving.jacobian(wrt).tocoo()
+            kept = binding[slopes.row]
+            moved = matrix(slopes.data[kept], places[slopes.row[kept]], slopes.col[kept], size)
+            if kept.any():
+                shift, stack = moved[:n], sparse.vstack if large else np.vstack
+                pushed = [-layout.sense * (self.hessian @ shift), moved[n:] - self.jacobian @ shift]
+                change = change + stack(pushed)
+        return shift, sparse.csr_array(change) if large else change
