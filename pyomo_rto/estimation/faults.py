@@ -18,7 +18,7 @@ from scipy import special
 from pyomo_rto.errors import SolveError
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 
-_RIVAL = 3.84  # a hypothesis that leaves a chi-square within this of the best is not ruled out
+RIVAL = 3.84  # a hypothesis that leaves a chi-square within this of the best is not ruled out
 _EXPLAINED = 1e-4  # the level of the global test on what is left
 _ROUNDS = 100
 _MANY = 20
@@ -106,7 +106,7 @@ def diagnose(
             and top < limit * np.median([*scores.values()]) / 0.6745 / 1.5
         ):
             break  # the whole plant scatters as widely as this
-        bar = max(limit**2, top**2 * (1 - 1e-6) - _RIVAL)
+        bar = max(limit**2, top**2 * (1 - 1e-6) - RIVAL)
         near = [suspect for suspect, z in scores.items() if z**2 > bar]
         near.sort(key=lambda suspect: -round(scores[suspect] / top, 6))
         if any(suspect.prior for suspect in near):
@@ -123,7 +123,7 @@ def diagnose(
         rivals = [
             s
             for s in near
-            if s.tag != best.tag and s not in dropped and gaps[s] <= _RIVAL
+            if s.tag != best.tag and s not in dropped and gaps[s] <= RIVAL
             if abs(after.scores.get(s, 0.0)) <= limit
         ]
         lost = parameters & set(after.undetermined) - set(first.undetermined)

@@ -71,6 +71,11 @@ class Fitter:
             labels=None if self._labels is None else [self._labels[i] for i in rows],
         )
 
+    def without_prior(self, name: str) -> Fitter:
+        """Return a fitter of the same sets, in which one parameter has no prior."""
+        priors = {k: prior for k, prior in self.priors.items() if k != name}
+        return self.of_rows(range(len(self.sets)), priors)
+
     def robustly(self, loss: str, start: Statistics) -> Statistics:
         """Minimise one of ``LOSSES`` of the residuals, by reweighting from the fit ``start``."""
         fit, last = start, None

@@ -20,6 +20,7 @@ from pyomo_rto.estimation.estimator import estimator_of
 from pyomo_rto.estimation.faults import Diagnosis, normal_limit, p_value
 from pyomo_rto.estimation.fitting import LOSSES, Fitter, on_bounds
 from pyomo_rto.estimation.idle import fit_running
+from pyomo_rto.estimation.priors import with_priors_in_doubt
 from pyomo_rto.estimation.result import Fit, GlobalTest
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 from pyomo_rto.process import Process
@@ -113,6 +114,7 @@ def reconcile(
     fitter = Fitter(estimator, sets, known, pairs, labels=index)
     try:
         fitter, found, kept, skipped = fit_running(fitter, rows, alpha)
+        found, doubted = with_priors_in_doubt(fitter, found, alpha)
         eliminate = eliminate and loss == "squared"
         final = found.fit if eliminate else found.first
         if loss != "squared":
@@ -121,10 +123,13 @@ def reconcile(
         raise SolveError(f"No fit was found: {str(error).rstrip('.')}.") from None
     rivals = _rival_fits(fitter, found, eliminate)
     if index is None or not skipped:
-        return _describe(fitter, found, final, rivals, index, alpha)
+        return replace(
+            _describe(fitter, found, final, rivals, index, alpha), doubted_priors=doubted
+        )
     fit = _describe(fitter, found, final, rivals, index[kept], alpha)
     logger.warning("Left out, as idle or without a solution: %s.", counted(len(skipped), "row"))
-    return replace(fit, skipped={index[i]: skipped[i] for i in sorted(skipped)})
+    reasons = {index[i]: skipped[i] for i in sorted(skipped)}
+    return replace(fit, skipped=reasons, doubted_priors=doubted)
 
 
 def _rival_fits(fitter: Fitter, found: Diagnosis, eliminated: bool) -> list[Statistics]:

@@ -70,6 +70,8 @@ class Fit:
         The tags whose values are NaN, and the parameters that ended on a bound.
     mode : dict
         The term of each disjunction that the data fit. For a frame, a list of one for each row.
+    doubted_priors : list
+        The parameters whose priors the readings contradict. Those priors stay in the fit.
     skipped : dict
         The labels of the rows that were left out as idle or without a solution, each with why.
     """
@@ -91,6 +93,7 @@ class Fit:
     mode: Any
     _states: Callable[[], pd.DataFrame] = field(repr=False)
     skipped: dict[Any, str] = field(default_factory=dict)
+    doubted_priors: list[str] = field(default_factory=list)
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -120,7 +123,12 @@ class Fit:
             )
         if self.eliminated:
             lines.append(f"Without {_names(self.eliminated)}, it {_verdict(self.final_test)}.")
-        if self.final_test.p_value < 1e-4 and (self.eliminated or not self.gross_errors):
+        if self.doubted_priors:
+            lines.append(
+                f"The readings contradict the prior of {_names(self.doubted_priors)}: widen its "
+                "std, and if that was meant as a change per cycle, give it as drift=."
+            )
+        elif self.final_test.p_value < 1e-4 and (self.eliminated or not self.gross_errors):
             drift = self.parameters and not isinstance(self.mode, dict)
             lines.append(
                 "No few meters account for that: check the model, the priors and the stated noise"

@@ -88,6 +88,9 @@ class Parameter:
         A fixed Var or a mutable Param. An indexed one gives a tag for each member.
     std
         The standard deviation of the prior, about the model's value. Without it there is no prior.
+    drift
+        The standard deviation of its change from one cycle of a loop to the next. ``TwoStep`` then
+        follows it as a Kalman filter does. Without it, ``std`` serves in every cycle.
     bounds
         Lower and upper bound of the estimate, either of which may be None.
     units
@@ -99,6 +102,7 @@ class Parameter:
     std: Any = None
     bounds: tuple[Any, Any] | None = None
     units: Any = None
+    drift: Any = None
 
 
 @dataclass(frozen=True, eq=False)

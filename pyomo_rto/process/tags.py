@@ -45,6 +45,7 @@ class Tag:
     max_step: float = math.inf
     max_jump: float | None = None
     typical: float = 0.0
+    drift: float | None = None
     delay: float | None = None
     reference: bool = False
 
@@ -274,10 +275,10 @@ def _check(name: str, role: str, spec: Any, model: Any) -> Tag:
 
 def _with_numbers(tag: Tag, spec: Any) -> Tag:
     fields: dict[str, Any] = {"required": bool(getattr(spec, "required", False))}
-    for option in ("std", "relative_std", "max_step", "max_jump"):
+    for option in ("std", "relative_std", "drift", "max_step", "max_jump"):
         if (given := getattr(spec, option, None)) is not None:
             number = _option(tag, option, given, difference=True)
-            if not number > 0 or (number == math.inf and option.endswith("std")):
+            if not number > 0 or (number == math.inf and not option.startswith("max")):
                 raise ModelError(f"The {option} of '{tag.name}' must be positive, not {given}.")
             fields[option] = number
     if tag.role == "measurement" and not fields.keys() & {"std", "relative_std"}:
