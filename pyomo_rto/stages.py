@@ -11,6 +11,7 @@ that is not declared here. So an object that forwards these names behaves like t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
@@ -19,7 +20,6 @@ from pyomo_rto.errors import ModelError
 from pyomo_rto.request import Request, narrowed
 
 if TYPE_CHECKING:
-    import numpy as np
     import pandas as pd
 
     from pyomo_rto.analysis.appraisal import Appraisal
@@ -102,10 +102,13 @@ class Hold(Exception):
 
 
 class Uncertainty(NamedTuple):
-    """Mutable Params of the loop's model that an adaptation stage sets, and their covariance."""
+    """Mutable Params of the loop's model that an adaptation stage sets, and their covariance.
+
+    That is an array or, for more than 500 Params, possibly a sparse one.
+    """
 
     params: list[Any]
-    covariance: np.ndarray
+    covariance: Any
 
 
 @dataclass(eq=False)
@@ -158,6 +161,13 @@ class Cycle:
     excused
         The measurements that have no reading for a known reason, such as a laboratory between
         its results. The model goes on without them.
+    steadiness, patience
+        How much the readings count, which is below 1 if the loop has given up waiting for a steady
+        state; and for how many cycles the adaptation stage would have it wait.
+    judged
+        Whether the loop has a stage under ``analysis=``, which will use the estimates' uncertainty.
+    expected
+        The corrected model at the setpoints that left the guard, if the model has limits.
     region, allowance
         Superseded by ``request``, into which the loop folds them as a trust region and as
         negative margins.
@@ -190,6 +200,10 @@ class Cycle:
     past: SampleBuffer | None = None
     late: list[LateResult] = field(default_factory=list)
     excused: set[str] = field(default_factory=set)
+    steadiness: float = 1.0
+    patience: float = math.inf
+    judged: bool = False
+    expected: Solution | None = None
     appraiser: Callable[[Request | None], Appraisal] | None = field(default=None, repr=False)
 
     @property
@@ -338,6 +352,10 @@ class Learning(Protocol):
     @property
     def learns_from_transients(self) -> bool:
         """True if the loop need not wait for steady state."""
+
+    @property
+    def patience(self) -> float:
+        """The cycles to wait for a steady state, if the stage heeds ``cycle.steadiness``."""
 
     @property
     def parameters(self) -> Mapping[str, float]:

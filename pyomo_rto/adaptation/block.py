@@ -53,6 +53,9 @@ class ModifiersData(BlockData):
         Inequalities, and Vars with bounds, to leave alone.
     expressions : iterable, optional
         Named Expressions to correct as well, such as an inventory's rate.
+    sloped
+        False gives biases alone, until ``give_slopes`` names some outputs. That saves a Param for
+        each output and input.
 
     Attributes
     ----------
@@ -88,6 +91,7 @@ class ModifiersData(BlockData):
         equations: Mapping[str, Any] | None = None,
         physical: Iterable[Any] = (),
         expressions: Iterable[Any] = (),
+        sloped: bool = True,
     ) -> None:
         """Declare the corrections, and put them into the model."""
         model = self.model()
@@ -112,6 +116,7 @@ class ModifiersData(BlockData):
         rows = [row for row in structure.inequalities + inner if id(row) not in exempt]
 
         formulas = self._declare(inputs, outputs, cells, named, by_mode)
+        self.give_slopes(outputs if sloped else ())
         self.limit = Constraint(AnyIndex)
         for var in bounded_by_limits(structure, (outputs[y] for y in additive)):
             for side in [] if id(var) in exempt else list(sides_of(var)):
@@ -132,6 +137,18 @@ class ModifiersData(BlockData):
         if named:
             self.reached = [row for row in rows if structure.unknowns(row.expr)] + self.reached
 
+    def give_slopes(self, outputs: Iterable[str]) -> None:
+        """Add the slopes to the corrections of some outputs."""
+        for y in outputs:
+            for key in self.key_of[y].values() or [y]:
+                for u in self._inputs:
+                    self.slope[key, u] = 0.0
+                self.formula[key] = self.bias[key] + sum(
+                    self.slope[key, u]
+                    * (var - (self.reference[u] if key == y else self.origin[key, u]))
+                    for u, var in self._inputs.items()
+                )
+
     def _declare(
         self,
         inputs: Mapping[str, Any],
@@ -144,20 +161,14 @@ class ModifiersData(BlockData):
         self.key_of = {y: {t.name: f"{y} in {t.name}" for t in cells[y]} for y in outputs}
         keys = [key for y in outputs for key in self.key_of[y].values() or [y]]
         self.bias = Param(keys, initialize=0.0, mutable=True)
-        self.slope = Param(keys, list(inputs), initialize=0.0, mutable=True)
+        self.slope = Param(keys, list(inputs), mutable=True)  # give_slopes makes its members
         start = {name: present_value(var) or 0.0 for name, var in inputs.items()}
         self.reference = Param(list(inputs), initialize=start, mutable=True)
         own = [key for key in keys if key not in outputs]
         self.origin = Param(own, list(inputs), initialize=lambda _, k, u: start[u], mutable=True)
-        formulas = {
-            key: self.bias[key]
-            + sum(
-                self.slope[key, u]
-                * (var - (self.origin[key, u] if key in own else self.reference[u]))
-                for u, var in inputs.items()
-            )
-            for key in keys
-        }
+        self._inputs = dict(inputs)
+        self.formula = Expression(keys, rule=lambda _, key: self.bias[key])
+        formulas = dict(self.formula.items())
         direct = {y for y, rows in named.items() if by_mode.home(rows[0])}
         self.by_term = Var([y for y in outputs if cells[y] and y not in direct], initialize=0.0)
         self.correction = Expression(list(outputs))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from pyomo.core import Constraint, Param, Var
 from pyomo_rto.adaptation.block import Modifiers  # type: ignore[attr-defined]
 from pyomo_rto.adaptation.continuity import chains_of
 from pyomo_rto.errors import listed
-from pyomo_rto.process import Optimizer, Process
-from pyomo_rto.process.expressions import nodes
+from pyomo_rto.process import Optimizer, Process, Solution
+from pyomo_rto.process.expressions import assign, nodes
 from pyomo_rto.process.modes import selected
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.solvers.private import put
+from pyomo_rto.stages import Request
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +49,9 @@ class Corrections:
     def __init__(self, optimizer: Optimizer) -> None:
         problem = optimizer.problem
         process = self._process = optimizer.process
+        self._optimizer = optimizer
+        self._report: Any = None
+        self._slopes: dict[str, list[Any]] = {}
         self.inputs, self.outputs = list(process.inputs), correctable(process)
         tags = {name: process.tags[name] for name in self.outputs}
         equations = {y: [*map(problem.find, t.equations)] for y, t in tags.items() if t.equations}
@@ -63,6 +67,7 @@ class Corrections:
                 *(s.source for s in problem.sides),
                 *shut,
             ],
+            sloped=False,
         )
         self.block = block
         problem.outputs |= {y: tag.from_model(block.corrected[y]) for y, tag in tags.items()}
@@ -90,6 +95,46 @@ class Corrections:
         self._active = self.active({})
         self._per_input = np.array([process.tags[u].conversion.factor for u in self.inputs])
 
+    def give_slopes(self) -> None:
+        """Give slopes to the corrections that are in use. This belongs in ``setup``."""
+        block = self.block
+        block.give_slopes(self.used)
+        keys = [key for y in self.used for key in block.key_of[y].values() or [y]]
+        self._slopes = {key: [block.slope[key, u] for u in self.inputs] for key in keys}
+
+    def rows(self, outputs: Iterable[str]) -> list[int]:
+        """Return the places of some outputs in the arrays."""
+        place = {name: i for i, name in enumerate(self.outputs)}
+        return [place[name] for name in outputs]
+
+    def influence(
+        self, request: Request, steps: np.ndarray
+    ) -> tuple[Solution, np.ndarray, np.ndarray]:
+        """Solve at a point, and take derivatives in the biases of the outputs in use.
+
+        Return the solution, and the slopes of the limits' excesses and of the objective as a cost.
+        A solver without sensitivities gets differences over ``steps``.
+        """
+        optimizer, problem = self._optimizer, self._optimizer.problem
+        solution = optimizer.solve(request)
+        if self._report is None:
+            expressions = problem.reported()[len(self._process.tags) :]
+            self._report = problem.backend.evaluator(expressions)
+        active = self.active(solution.mode)
+        keys = {j: key for j, i in enumerate(self.rows(self.used)) if (key := active[i])}
+        biases = [self.block.bias[key] for key in keys.values()]
+        factors = [self._factors[key] for key in keys.values()]
+        base = self._report.values()
+        slopes = np.zeros((base.size, len(self.used)))
+        if (exact := problem.backend.sensitivity()) is not None:
+            slopes[:, list(keys)] = exact.derivatives(self._report, biases) * factors
+        else:
+            for j, bias, factor in zip(keys, biases, factors, strict=True):
+                optimizer.solve(request.setting([(bias, bias.value + factor * steps[j])]))
+                slopes[:, j] = (self._report.values() - base) / steps[j]
+            problem.take_values(request)
+        return solution, slopes[:-1], problem.sense * slopes[-1]
+
     def warn(self, consequence: str) -> None:
         """Log the limits that no correction reaches."""
         if self.unreached:
@@ -113,6 +158,12 @@ class Corrections:
         """Set every bias, by the names that ``keys`` gives. One that is left out is zero."""
         for key, factor in self._factors.items():
             put(self.block.bias[key], factor * biases.get(self._shared.get(key, key), 0.0))
+
+    def set_slopes(self, slopes: np.ndarray, reference: Mapping[str, float]) -> None:
+        """Set a row of slopes for each output in use, on a process without modes."""
+        for key, row in zip(self.used, slopes, strict=True):
+            self._write_slopes(key, row)
+        self._write_reference(self.block.reference.values(), reference)
 
     def set(
         self,
@@ -140,33 +191,48 @@ class Corrections:
         reference: Mapping[str, float] | None = None,
     ) -> None:
         """Set one correction, by the block's key."""
-        block, factor, tags = self.block, self._factors[key], self._process.tags
-        put(block.bias[key], bias * factor)
-        if slope is not None and reference is not None:
-            converted = (slope * factor / self._per_input).tolist()
-            for name, number in zip(self.inputs, converted, strict=True):
-                put(block.slope[key, name], number)
-                about = block.reference[name] if key in block.key_of else block.origin[key, name]
-                put(about, tags[name].to_model(reference[name]))
+        block = self.block
+        put(block.bias[key], bias * self._factors[key])
+        if slope is not None and reference is not None and key in self._slopes:
+            self._write_slopes(key, slope)
+            own = key not in block.key_of
+            about = [block.origin[key, u] if own else block.reference[u] for u in self.inputs]
+            self._write_reference(about, reference)
+
+    def _write_slopes(self, key: str, slope: np.ndarray) -> None:
+        assign(self._slopes[key], slope * self._factors[key] / self._per_input)
+
+    def _write_reference(self, params: Iterable[Any], reference: Mapping[str, float]) -> None:
+        tags = self._process.tags
+        assign(list(params), [tags[name].to_model(reference[name]) for name in self.inputs])
 
 
 class Residuals:
     """Finds the corrections that make a process's model agree with the readings.
 
     For most outputs that is the reading less the model's value. An output that names an equation
-    has that equation shifted until the model meets the reading.
+    has that equation shifted until the model meets the reading. With ``shared``, it borrows the
+    process's own simulation if it can, which saves compiling a copy.
 
     Attributes
     ----------
     simulation : Simulation
         The model, as ``at`` last solved it.
+    sized : list
+        The outputs whose slopes or noise depend on the size of their readings.
     """
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, *, shared: bool = False) -> None:
         self.process, self.outputs = process, correctable(process)
-        self.simulation = simulation = Simulation(process)
-        self._rows = simulation.rows(self.outputs)
         self._shifted = [y for y in self.outputs if process.tags[y].equation is not None]
+        self.sized = [y for y in self.outputs if y in self._shifted or process.tags[y].relative_std]
+        self._shared, self._start = shared and not self._shifted, None
+        if self._shared:
+            self.simulation = process.problem(Simulation, lambda problem: problem.settle({}))
+        else:
+            self.simulation = Simulation(process)
+        simulation = self.simulation
+        self._rows = simulation.rows(self.outputs)
         if not self._shifted:
             return
         b = simulation.block
@@ -198,7 +264,11 @@ class Residuals:
         for y in self._shifted:
             b.known[y], b.reading[y] = float(y in readings), readings.get(y, 0.0)
             b.kept[y] = float(last[self.outputs.index(y)])
+        if self._start is not None:
+            self.simulation.restore(self._start)
         self.simulation.settle(values, mode)
+        if self._shared:
+            self._start = self.simulation.save()
         read = np.array([readings.get(y, np.nan) for y in self.outputs])
         residuals = read - self.simulation.report.values()[self._rows]
         noise = np.array([self.process.tags[y].noise(readings.get(y, 0.0)) for y in self.outputs])
@@ -213,3 +283,18 @@ class Residuals:
     def slopes(self, wrt: list[str]) -> np.ndarray:
         """The slopes of the model's outputs at the last point, a column for each tag of ``wrt``."""
         return self.simulation.slopes(wrt)[self._rows]
+
+    def explained(self, wrt: list[str]) -> np.ndarray:
+        """How much of each residual a rise of each tag takes away, at the last point.
+
+        That is ``slopes``, except for an output whose equation is shifted.
+        """
+        slopes, simulation = self.slopes(wrt), self.simulation
+        if self._shifted:
+            rows = [self.outputs.index(y) for y in self._shifted]
+            slopes[rows] = 0.0
+            if (exact := simulation.backend.sensitivity()) is not None:
+                shifts = list(simulation.block.shift.values())
+                found = exact.derivatives(shifts, [simulation.components[name] for name in wrt])
+                slopes[rows] = -found * [self.process.tags[k].conversion.factor for k in wrt]
+        return slopes

@@ -7,8 +7,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pyomo.core import Expression, Param
-from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_rto.adaptation.gradients import LocalFit
 from pyomo_rto.errors import SolveError
@@ -18,25 +16,6 @@ _PROBE = 0.05  # of an input's range, in a direction that no nearby point has ex
 _EXPLORED = 0.02
 _NEGLIGIBLE = 1e-3
 _CAUTION = 2.0  # standard deviations between a new point and a limit
-
-
-@declare_custom_block(name="Steering", rule="build")
-class SteeringData(BlockData):
-    """A cost ``tilt . d + d . damping . d / 2`` on the scaled step ``d`` from ``center``."""
-
-    def build(self, *index: Any, inputs: Mapping[str, Any]) -> None:
-        """Declare the Params and the cost, for scaled expressions of the inputs."""
-        names = list(inputs)
-        self.center = Param(names, initialize=0.0, mutable=True)
-        self.tilt = Param(names, initialize=0.0, mutable=True)
-        self.damping = Param(names, names, initialize=0.0, mutable=True)
-        d = {u: inputs[u] - self.center[u] for u in names}
-        self.penalty = Expression(
-            expr=sum(
-                d[u] * (self.tilt[u] + sum(self.damping[u, w] * d[w] for w in names) / 2)
-                for u in names
-            )
-        )
 
 
 def allow(cycle: Cycle, probe: Mapping[str, float]) -> None:
@@ -73,6 +52,7 @@ class Excitation:
         self.low, self.high = np.array([cycle.bounds[u] for u in self.names]).T / self.ranges
         continuous = [not tag.discrete for tag in cycle.process.inputs.values()]
         self.movable = (self.low < self.high) & continuous
+        self._margins: dict[bytes, np.ndarray] = {}  # with which each point was made safe
 
     def _scaled(self, inputs: Mapping[str, float]) -> np.ndarray:
         return np.array([inputs[name] for name in self.names]) / self.ranges
@@ -100,7 +80,28 @@ class Excitation:
         else:
             if unexplored and self.cycle.optimum is not None and self.cycle.optimum.unmet:
                 point = self._beyond_limits(point, unexplored[0])
-        return setpoints if abs(point - planned).max() < _NEGLIGIBLE else self._plain(point)
+        if abs(point - planned).max() < _NEGLIGIBLE:
+            self._warn_guard(planned, None)
+            return setpoints
+        if (margins := self._margins.get(point.tobytes())) is not None:
+            self._warn_guard(point, margins)
+        return self._plain(point)
+
+    def _warn_guard(self, point: np.ndarray, margins: np.ndarray | None) -> None:
+        """Have the guard keep the margins of the step that it will make, which may be shorter."""
+        cycle, step = self.cycle, point - self.now
+        longest = np.array([tag.max_step for tag in cycle.process.inputs.values()]) / self.ranges
+        if self.fit.error is not None and (ratio := (abs(step) / longest).max()) > 1:
+            margins = np.maximum(self._needed(step / ratio), 0.0)
+        if margins is not None and margins.any():
+            extra = zip(cycle.optimizer.limit_scales, margins.tolist(), strict=True)
+            cycle.request = cycle.request.tightened(dict(extra))
+
+    def _needed(self, step: np.ndarray) -> np.ndarray:
+        """How far a step must stay from each limit, for the error that the fit may have there."""
+        assert self.fit.error is not None
+        mean, std = self.fit.error(step)
+        return np.asarray(self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2))
 
     def _beyond_limits(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Probe although the model expects more violation: the way back may lie just there."""
@@ -163,10 +164,9 @@ class Excitation:
         request = self.cycle.request.nearest(self._plain(point))
         for _ in range(2 if self.on_limits.size else 1):
             if self.fit.error is not None:
-                mean, std = self.fit.error(safe - self.now)
-                needed = self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2)
-                margins = np.maximum(needed, margins / 2)
+                margins = np.maximum(self._needed(safe - self.now), margins / 2)
             extra = dict(zip(optimizer.limit_scales, margins.tolist(), strict=True))
             with suppress(SolveError):
                 safe = self._scaled(optimizer.solve(request.tightened(extra)).inputs)
+        self._margins[safe.tobytes()] = margins
         return safe

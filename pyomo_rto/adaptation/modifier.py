@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pyomo_rto.adaptation.blocked import Blocked
 from pyomo_rto.adaptation.corrections import Corrections, Residuals
-from pyomo_rto.adaptation.excitation import Excitation, Steering  # type: ignore[attr-defined]
+from pyomo_rto.adaptation.excitation import Excitation
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
+from pyomo_rto.adaptation.kernels import block_diagonal, semidefinite
 from pyomo_rto.adaptation.regression import ResidualRegression
+from pyomo_rto.adaptation.steering import add_steering
 from pyomo_rto.adaptation.terms import TermMemory
+from pyomo_rto.adaptation.trust_region import TrustRegion
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
 from pyomo_rto.process import Optimizer
-from pyomo_rto.process.expressions import assign
 from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty, hook
 
 
@@ -73,7 +75,7 @@ class ModifierAdaptation:
         self.unreached: list[str] = []
         self._on_cost: list[float] | None = None
         self._terms = TermMemory(continuity)
-        self._blocked = Blocked()
+        self._blocked, self._trust = Blocked(), TrustRegion()
         self._disturbance_scales: list[float] | None = None
 
     @property
@@ -98,11 +100,10 @@ class ModifierAdaptation:
         corrections.warn("the plant may end up beyond it")
         self._residuals = Residuals(process)
         self._terms.setup(corrections, self._residuals.simulation)
-        self._used = [corrections.outputs.index(name) for name in corrections.used]
+        self._used = corrections.rows(corrections.used)
         self._ranges = np.array([process.scale(name) for name in process.inputs])
-        scaled = {u: optimizer.expression(u) / process.scale(u) for u in process.inputs}
-        self._steering = optimizer.add_block("steering", Steering(inputs=scaled))
-        optimizer.add_penalty(self._steering.penalty)
+        corrections.give_slopes()
+        self._steering = add_steering(optimizer)
         self._terms.prepare(self.gradients, optimizer)
 
     def adapt(self, cycle: Cycle) -> None:
@@ -117,6 +118,7 @@ class ModifierAdaptation:
         observation, residuals = self._observe(cycle, bias)
         if self.gradients is False:
             fit = LocalFit(observation.residuals, np.zeros((len(self._used), len(inputs))))
+            self._review(cycle, observation, bias)
         else:
             fit = self._estimate(observation)
         new_bias, new_slope = residuals, np.zeros_like(slope)
@@ -127,7 +129,7 @@ class ModifierAdaptation:
         bias[~known] += (slope * moved).sum(axis=1)[~known]
         known &= np.isfinite(new_slope).all(axis=1)
         slope[known] += self.filter * (new_slope - slope)[known]
-        self._bias, self._fit, self._noise = bias, fit, observation.noise
+        self._fit, self._noise = fit, observation.noise
         self.biases = dict(zip(corrections.outputs, bias.tolist(), strict=True))
         self.slopes = {
             y: dict(zip(inputs, slope[i].tolist(), strict=True))
@@ -140,6 +142,14 @@ class ModifierAdaptation:
             cycle.report[f"bias.{y}"] = self.biases[y]
             if self.gradients is not False:
                 cycle.report |= {f"slope.{y}.{u}": x for u, x in row.items()}
+
+    def _review(self, cycle: Cycle, observation: Observation, bias: np.ndarray) -> None:
+        """Without slopes, only shorter steps settle a plant that answers more than its model."""
+        errors = np.nan_to_num(observation.residuals - bias[self._used])
+        request, noise = cycle.request.replace(values=cycle.values), 2**0.5 * observation.noise
+        self._corrections.set(bias)
+        with suppress(SolveError):
+            self._trust.review(cycle, self._corrections, request, errors, noise)
 
     def _estimate(self, observation: Observation) -> LocalFit:
         return self._terms.fit(self.gradients, observation)
@@ -200,14 +210,17 @@ class ModifierAdaptation:
         cycle.region |= self._region  # for a wrapper that was written before constrain() was
         damping = np.zeros((self._ranges.size,) * 2)
         if fit.curvature is not None and self._on_cost is not None:
-            bends, vectors = np.linalg.eigh(np.tensordot(self._on_cost, fit.curvature, 1))
-            damping = vectors * np.maximum(bends, 0.0) @ vectors.T
-        assign(self._steering.center, np.array(list(now.values())) / self._ranges)
-        assign(self._steering.damping, damping)
+            damping = semidefinite(np.tensordot(self._on_cost, fit.curvature, 1))
+        self._steering.damp(np.array(list(now.values())) / self._ranges, damping)
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
         """Keep the optimum where the fit holds."""
-        return request.trusting(self._region)
+        return self._trust.restrict(cycle, request.trusting(self._region))
+
+    def recorded(self, record: Any) -> None:
+        """Take note of the shadow prices, by which the next cycle judges this one's move."""
+        if record.optimum is not None:
+            self._trust.note_prices(record.prices)
 
     def _uncertainty(self, cycle: Cycle, fit: LocalFit) -> Uncertainty:
         block, tags = self._corrections.block, cycle.process.tags
@@ -225,7 +238,7 @@ class ModifierAdaptation:
                 params += [block.bias[key], *(block.slope[key, u] for u in cycle.inputs)]
                 units = factor * np.array([1.0, *per_input])
                 parts.append(fit.covariance[i] * np.outer(units, units))
-        return Uncertainty(params, block_diag(*parts))
+        return Uncertainty(params, block_diagonal(parts))
 
     def excite(self, cycle: Cycle, setpoints: dict[str, float]) -> Mapping[str, float]:
         """Add the probe that the estimator needs, if any."""
@@ -249,22 +262,10 @@ class ModifierAdaptation:
         optimizer, optimum = cycle.optimizer, cycle.optimum
         assert optimum is not None
 
-        def outcome() -> np.ndarray:
-            state = optimizer.solve(cycle.request.at(cycle.inputs))
-            return np.array(
-                [*(state.limits[k].excess for k in optimizer.limit_scales), state.objective]
-            )
-
-        base, columns = outcome(), []
-        try:
-            for i, noise in zip(self._used, self._noise, strict=True):
-                self._corrections.set(self._bias + noise * (np.arange(self._bias.size) == i))
-                columns.append((outcome() - base) / noise)
-        finally:
-            self._corrections.set(self._bias)
-        slopes = np.array(columns).T
+        request = cycle.request.at(cycle.inputs)
+        _, on_limits, on_objective = self._corrections.influence(request, self._noise)
         prices = np.nan_to_num([abs(optimum.limits[name].price) for name in optimizer.limit_scales])
-        return slopes[:-1], optimizer.problem.sense * slopes[-1] + prices @ slopes[:-1]
+        return on_limits, on_objective + prices @ on_limits
 
     def get_state(self) -> dict[str, Any]:
         """Return the modifiers, and the estimator's memory."""
@@ -274,6 +275,7 @@ class ModifierAdaptation:
             "slopes": {name: dict(row) for name, row in self.slopes.items()},
             "on_cost": self._on_cost,
             "terms": self._terms.get_state(),
+            "trust": self._trust.get_state(),
             "blocked": self._blocked.get_state(),
             "disturbance_scales": self._disturbance_scales,
             "gradients": self.gradients.get_state() if remembers else None,
@@ -284,6 +286,7 @@ class ModifierAdaptation:
         self.biases, self.slopes = dict(state["biases"]), dict(state["slopes"])
         self._on_cost, self._disturbance_scales = state["on_cost"], state["disturbance_scales"]
         self._terms.set_state(state["terms"])
+        self._trust.set_state(state.get("trust"))
         self._blocked.set_state(state["blocked"])
         if hook(self.gradients, "set_state") is not None:
             self.gradients.set_state(state["gradients"])

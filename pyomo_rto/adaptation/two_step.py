@@ -4,22 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from pyomo_rto.adaptation.corrections import Corrections, Residuals, correctable
-from pyomo_rto.errors import ModelError, fraction, listed
-from pyomo_rto.estimation.estimator import Estimator
+from pyomo_rto.adaptation.corrections import Corrections, correctable
+from pyomo_rto.adaptation.kernels import block_diagonal
+from pyomo_rto.adaptation.learner import Learner
+from pyomo_rto.data.patience import PATIENCE
+from pyomo_rto.errors import ModelError, SolveError, fraction, listed
+from pyomo_rto.estimation.estimator import Estimator, Pairs
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.precision import BestPrecision, unobserved
 from pyomo_rto.estimation.statistics import Statistics
 from pyomo_rto.estimation.tracking import Leaps, Tracker
 from pyomo_rto.process import Optimizer
 from pyomo_rto.process.expressions import nodes, variables
-from pyomo_rto.stages import Cycle, Hold, Uncertainty
+from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty
+
+_MOST_CORRELATED = (
+    500  # biases. More are taken as independent, which keeps their covariance sparse.
+)
 
 
 class TwoStep:
@@ -72,6 +79,8 @@ class TwoStep:
         self.covariance: Any = None
         self.alpha = alpha
         self._biases: dict[str, float] = {}
+        self._variances: dict[str, float] = {}  # of the last estimates that have a drift
+        self._learner = Learner()
         self._share = 1.0  # of one fit's variance, that passes the filter
         self._tracker, self._leaps, self._precision = (
             Tracker(alpha or 0.0),
@@ -86,13 +95,17 @@ class TwoStep:
             raise ModelError("TwoStep needs measurements, and the process has none.")
         self._estimator = Estimator(process)
         self._index = pd.Index(self._estimator.free)
-        self._corrections = self._residuals = None
+        self._corrections = None
         if self.bias and correctable(process):
             self._corrections = Corrections(optimizer)
             self._corrections.warn("only the estimated parameters keep the plant within it")
-            if any(tag.equations for tag in process.measurements.values()):
-                self._residuals = Residuals(process)
+            self._learner.setup(optimizer, self._corrections)
             self._limited = _limited(self._corrections, optimizer)
+
+    @property
+    def patience(self) -> float:
+        """The cycles to wait for a steady state. The published method waits as long as it takes."""
+        return PATIENCE if self.bias else math.inf
 
     def adapt(self, cycle: Cycle) -> None:
         """Fit this cycle's readings, and hand the estimates to the optimisation."""
@@ -108,7 +121,11 @@ class TwoStep:
         centers = {
             k: x if self.prior == "last" or k in idle else nominal[k] for k, x in last.items()
         }
-        priors = {k: (centers[k], tag.std) for k, tag in process.parameters.items() if tag.std}
+        priors = {k: (centers[k], std) for k, std in self._prior_stds(cycle).items()}
+        share = self.filter * cycle.steadiness
+        if not share:  # the plant is still settling
+            self._use(cycle, last, None, None, 0.0)
+            return
         data = estimator.data_set(values | cycle.readings)
         faulty: list[str] = []
         if self.alpha is None:
@@ -124,15 +141,18 @@ class TwoStep:
                 )
         alone, fit = fit, self._precision.steadied(fit, last)
         found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
-        self.parameters = {k: x + self.filter * (found[k] - x) for k, x in last.items()}
+        estimates, bias, slope = self._learn(cycle, fit, values | found, priors)
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
-        cycle.values |= self.parameters
+        filtered = {k: x + share * (estimates[k] - x) for k, x in last.items()}
+        self._use(cycle, filtered, bias, slope, share)
         self.covariance = cycle.covariance = pd.DataFrame(
             alone.covariance, self._index, self._index
         )
         for name, variance in zip(found, alone.covariance.diagonal(), strict=True):
             if name in process.parameters:
                 cycle.report[f"std.{name}"] = math.sqrt(variance)
+                if process.parameters[name].drift and variance < math.inf:
+                    self._variances = self._variances | {name: float(variance)}
         cycle.report["gross_errors"] = ", ".join(faulty)
         if faulty:
             names = listed(map(repr, faulty))
@@ -148,26 +168,72 @@ class TwoStep:
         if at_bound := [name for name in on_bounds(fit) if name not in idle]:
             cycle.notes.append(f"the estimate of {listed(map(repr, at_bound))} is on a bound")
 
-        self._share = (1 - self.filter) ** 2 * self._share + self.filter**2
+        self._share = (1 - share) ** 2 * self._share + self.filter**2
         cycle.uncertainty = self._uncertainty(cycle, fit, faulty)
         cycle.unobserved = unobserved(fit, last)
 
+    def _prior_stds(self, cycle: Cycle) -> dict[str, float]:
+        """Return the standard deviation of each prior in this cycle."""
+        stds = {}
+        for name, tag in cycle.process.parameters.items():
+            if tag.drift and self.prior == "last" and name in self._variances:
+                stds[name] = math.sqrt(self._variances[name] + tag.drift**2)
+            elif tag.std:
+                stds[name] = tag.std
+        return stds
+
+    def _learn(
+        self, cycle: Cycle, fit: Statistics, values: dict[str, float], priors: Pairs
+    ) -> tuple[Mapping[str, float], np.ndarray | None, np.ndarray | None]:
+        """Return the estimates, the biases and the slopes that the points so far call for."""
         if self._corrections is None:
-            return
-        outputs = self._corrections.outputs
-        keys = self._corrections.keys(cycle.mode)
-        biases = np.array([self._biases.get(key, 0.0) for key in keys])
+            return values, None, None
+        process, outputs = cycle.process, self._corrections.outputs
         failed = set(self._tracker.failed) - self._limited
         heeded = {y: x for y, x in cycle.readings.items() if y not in failed}
-        if self._residuals is None:
-            left = np.array([heeded.get(y, np.nan) - fit.value(y) for y in outputs])
-        else:
-            left, _ = self._residuals.at(values | found, heeded, biases)
-        biases += self.filter * np.nan_to_num(left - biases)
-        self._biases = self._biases | dict(zip(keys, biases.tolist(), strict=True))
-        self._corrections.set_biases(self._biases)
-        now = dict(zip(outputs, biases.tolist(), strict=True))
-        cycle.report |= {f"bias.{name}": now[name] for name in self._corrections.used}
+        biases = np.array(
+            [self._biases.get(key, 0.0) for key in self._corrections.keys(cycle.mode)]
+        )
+        # A parameter with a drift has a memory already.
+        fixed = process.idle(cycle.mode) | {k for k, tag in process.parameters.items() if tag.drift}
+        with suppress(SolveError):
+            return self._learner.learn(cycle, values, heeded, biases, priors, fixed)
+        plain = {y: heeded[y] for y in outputs if y in heeded and not process.tags[y].equations}
+        return values, np.array([plain.get(y, np.nan) - fit.value(y) for y in outputs]), None
+
+    def _use(
+        self,
+        cycle: Cycle,
+        estimates: dict[str, float],
+        bias: np.ndarray | None,
+        slope: np.ndarray | None,
+        share: float,
+    ) -> None:
+        """Hand over the estimates, and take a share of the new corrections, if there are any."""
+        self.parameters = estimates
+        cycle.values |= estimates
+        if self._corrections is None:
+            return
+        keys = self._corrections.keys(cycle.mode)
+        biases = np.array([self._biases.get(key, 0.0) for key in keys])
+        if bias is not None:
+            biases += share * np.nan_to_num(bias - biases)
+        renewed = self._biases | dict(zip(keys, biases.tolist(), strict=True))
+        self._biases = self._learner.correct(cycle, estimates, renewed, slope, share)
+        now = dict(zip(self._corrections.outputs, keys, strict=True))
+        cycle.report |= {f"bias.{name}": self._biases[now[name]] for name in self._corrections.used}
+
+    def constrain(self, cycle: Cycle, request: Request) -> Request:
+        """Keep the optimum as near as a wrong model's last predictions have come true."""
+        return request if self._corrections is None else self._learner.constrain(cycle, request)
+
+    def recorded(self, record: Any) -> None:
+        """Take note of what the cycle expects of the next."""
+        self._learner.recorded(record)
+
+    def forget(self, tag: str, count: int) -> None:
+        """Drop the last readings of a tag from the past operating points."""
+        self._learner.memory.forget(tag, count)
 
     def _uncertainty(self, cycle: Cycle, fit: Statistics, faulty: list[str]) -> Uncertainty:
         """The covariance of the estimates and the biases, which are independent of each other."""
@@ -179,25 +245,24 @@ class TwoStep:
         names = [free[i] for i in at]
         params = [cycle.optimizer.components[name] for name in names]
         factors = [tags[name].conversion.factor for name in names]
-        covariance = fit.finite_covariance()[np.ix_(at, at)]
-        if self._corrections is not None:
-            pairs = zip(
-                self._corrections.outputs, self._corrections.active(cycle.mode), strict=True
-            )
-            keys = {y: key for y, key in pairs if key is not None}
-            outputs = list(keys)
-            noise = [tags[y].noise(cycle.readings.get(y, 0.0)) for y in outputs]
-            biases = np.diag(np.square(noise))
+        parts = [fit.finite_covariance()[np.ix_(at, at)] * np.outer(factors, factors)]
+        if (corrections := self._corrections) is not None:
+            active = dict(zip(corrections.outputs, corrections.active(cycle.mode), strict=True))
+            outputs = [y for y in corrections.used if active[y] is not None]
+            params += [corrections.block.bias[active[y]] for y in outputs]
+            units = np.array([tags[y].conversion.factor for y in outputs])
+            variances = np.square([tags[y].noise(cycle.readings.get(y, 0.0)) for y in outputs])
             read = {y: i for i, y in enumerate(fit.points[0].data.readings) if y not in faulty}
             ours = [i for i, y in enumerate(outputs) if y in read]
             theirs = [read[outputs[i]] for i in ours]
-            biases[np.ix_(ours, ours)] = fit.residual_covariance()[np.ix_(theirs, theirs)]
-            params += [self._corrections.block.bias[keys[y]] for y in outputs]
-            factors += [tags[y].conversion.factor for y in outputs]
-            covariance = (
-                block_diag(*(c for c in (covariance, biases) if c.size)) if params else biases
-            )
-        return Uncertainty(params, self._share * covariance * np.outer(factors, factors))
+            if len(outputs) <= _MOST_CORRELATED:
+                biases = np.diag(variances)
+                biases[np.ix_(ours, ours)] = fit.residual_covariance(theirs)
+                parts.append(biases * np.outer(units, units))
+            else:
+                variances[ours] = fit.residual_covariance(theirs, whole=False)
+                parts += list((variances * units**2).reshape(-1, 1, 1))
+        return Uncertainty(params, self._share * block_diagonal(parts))
 
     def get_state(self) -> dict[str, Any]:
         """Return the estimates, the biases, and what the tests of the meters remember."""
@@ -205,6 +270,8 @@ class TwoStep:
             "parameters": dict(self.parameters),
             "biases": dict(self._biases),
             "share": self._share,
+            "variances": self._variances,
+            "learner": self._learner.get_state(),
             "leaps": self._leaps.get_state(),
             "meters": self._tracker.get_state(),
             "sight": self._precision.get_state(),
@@ -214,6 +281,8 @@ class TwoStep:
         """Take up a state that ``get_state`` returned."""
         self.parameters, self._biases = dict(state["parameters"]), dict(state["biases"])
         self._share = state.get("share", 1.0)
+        self._variances = dict(state.get("variances", {}))
+        self._learner.set_state(state.get("learner"))
         self._precision.set_state(state.get("sight", {}))
         self._leaps.set_state(state.get("leaps") or Leaps().get_state())
         self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
@@ -222,7 +291,12 @@ class TwoStep:
         """Keep the estimates of the parameters that are left, and the biases."""
         known = self._estimator.process.parameters
         kept = {name: x for name, x in state["parameters"].items() if name in known}
-        return {**state, "parameters": kept}
+        learnt = state.get("learner") or {}
+        if any(changes[role] for role in ("input", "parameter", "disturbance", "range")):
+            learnt = {}
+        elif any(changes.values()):  # the points stand, whichever meters they were read by
+            learnt = {"points": learnt.get("points", [])}
+        return {**state, "parameters": kept} | ({"learner": learnt} if "learner" in state else {})
 
     def __repr__(self) -> str:
         return f"TwoStep(filter={self.filter}, bias={self.bias}, prior={self.prior!r})"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pyomo_rto import errors
+from pyomo_rto.analysis.forecasts import ForecastErrors
 from pyomo_rto.errors import ModelError, listed, suggestion
 from pyomo_rto.process import Optimizer
 from pyomo_rto.process.optimization import BackOffHooks
@@ -18,6 +20,7 @@ __all__ = ["BackOff"]
 
 _WIDEST = 0.5  # of how much the inputs' ranges move a limit
 _FAR = 10  # margins of room, beyond which a bound does not matter
+_REFUTED = 0.01  # the level of the test of the predicted std against the record
 _SETTLED = 0.05  # margins that change by less than this share are not worked out again
 
 
@@ -27,6 +30,10 @@ class BackOff(BackOffHooks):
     List it under ``analysis=``, alone or beside gates. It rejects nothing: in each cycle it adds
     margins to the request, from the uncertainty at the optimum.
     The inputs' own bounds are certain, and get no margin.
+
+    That uncertainty knows nothing of drift, or of a disturbance that changes between cycles. So
+    each cycle's excess is compared with its prediction, and if those errors are larger than the
+    uncertainty allows, the margin follows from them.
 
     Parameters
     ----------
@@ -42,6 +49,7 @@ class BackOff(BackOffHooks):
         else:
             self.probability = _likely(probability)
         self._margins: dict[str, float] = {}
+        self._forecasts = ForecastErrors()
 
     def setup(self, optimizer: Optimizer) -> None:
         """Check the limits' names."""
@@ -50,7 +58,7 @@ class BackOff(BackOffHooks):
         for name in chances:
             if name not in limits:
                 raise ModelError(f"probability names no limit {name!r}. {suggestion(name, limits)}")
-        self._multiples = special.ndtri([chances.get(name, 0.5) for name in limits])
+        self._chances = {name: chances.get(name, 0.5) for name in limits}
         self._widest = _WIDEST * np.array(list(limits.values()))
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
@@ -58,11 +66,13 @@ class BackOff(BackOffHooks):
         limits = list(cycle.optimizer.limit_scales)
         if not limits:
             return request
+        self._forecasts.compare(cycle)
         margins = np.array([self._margins.get(name, 0.0) for name in limits])
         for _ in range(3):  # the margins move the optimum, and with it their own size
             before = margins
             appraisal = cycle.appraise(request.tightened(_by_name(limits, before)))
-            wanted = self._multiples * list(appraisal.excess_std().values())
+            stds = appraisal.excess_std()
+            wanted = np.array([self._margin(name, stds[name]) for name in limits])
             margins = np.minimum(wanted, self._widest)
             excess = appraisal.beyond()
             near = np.maximum(excess, excess - before + margins) >= -appraisal.round_off
@@ -80,13 +90,33 @@ class BackOff(BackOffHooks):
             cycle.notes.append(f"the limit {listed(capped)} is too uncertain for a full back-off")
         return request.tightened(self._margins)
 
+    def _margin(self, name: str, std: float) -> float:
+        """Return the margin for a predicted std or, if the record refutes that, for the record."""
+        chance, seen = self._chances[name], self._forecasts.scatter(name)
+        margin = float(special.ndtri(chance)) * std
+        if seen is None or chance == 0.5:
+            return margin
+        # Each error is the difference of two estimates, so it has up to twice their variance.
+        squares = (seen.size - 1) * seen.std**2 + seen.size * seen.mean**2
+        if squares <= 2 * std**2 * special.chdtri(seen.size, _REFUTED):
+            return margin
+        # Student's limit on one more error like those on record
+        multiple = special.stdtrit(seen.size - 1, chance) * math.sqrt(1 + 1 / seen.size)
+        return max(margin, seen.mean + float(multiple) * seen.std)
+
+    def recorded(self, record: Any) -> None:
+        """Take note of the excesses that this cycle expects of the next."""
+        self._forecasts.predict(bool(record.setpoints))
+
     def get_state(self) -> dict[str, Any] | None:
-        """Return the last margins, from which the next cycle starts."""
-        return {"margins": dict(self._margins)} if self._margins else None
+        """Return the last margins, from which the next cycle starts, and the record."""
+        state = {"margins": dict(self._margins), "forecasts": self._forecasts.get_state()}
+        return state if self._margins else None
 
     def set_state(self, state: Mapping[str, Any] | None) -> None:
         """Take up a state that ``get_state`` returned."""
         self._margins = dict((state or {}).get("margins", {}))
+        self._forecasts.set_state((state or {}).get("forecasts"))
 
     def __repr__(self) -> str:
         return f"BackOff({self.probability})"

@@ -12,6 +12,8 @@ import pandas as pd
 
 from pyomo_rto.data import plots, samples, trends
 from pyomo_rto.data.noise import fresh, noise_of
+from pyomo_rto.data.patience import Patience
+from pyomo_rto.data.swings import without_disturbances
 from pyomo_rto.data.tags import match_tags
 from pyomo_rto.data.trends import LEAST
 from pyomo_rto.durations import duration
@@ -83,7 +85,8 @@ class SteadyState:
     Both allow for the tag's own noise, wander and resolution, and skip an analyser's repeats.
 
     A loop whose plant gives frames has this screen by default. There, the readings become the
-    means over the steady samples. ``SteadyState(tags=[])`` turns the wait off.
+    means over the steady samples. ``SteadyState(tags=[])`` turns the wait off. A price, or a
+    slow swing of a disturbance that the sensors follow, does not count as moving.
 
     Parameters
     ----------
@@ -99,6 +102,9 @@ class SteadyState:
     tolerance : mapping, optional
         For some tags, a change that is too small to matter. With a process, the default is twice a
         sensor's ``std``, or 1% of an input's range or of an exact disturbance.
+    max_wait
+        In a loop, the longest wait, after which the readings are used with less weight. The default
+        is the adaptation stage's ``patience``. ``math.inf`` waits for ever.
     """
 
     detects_steady_state = True
@@ -111,6 +117,7 @@ class SteadyState:
         window: Any = None,
         alpha: float = 0.01,
         tolerance: Mapping[str, float] | None = None,
+        max_wait: Any = None,
     ) -> None:
         require_known([method], _METHODS, "method", ModelError)
         if not positive("alpha", alpha) < 1:
@@ -126,6 +133,8 @@ class SteadyState:
         }
         self._earlier = pd.DataFrame(index=pd.Index([], dtype=float))
         self._mover = ""
+        self.max_wait = None if max_wait is None else duration("max_wait", max_wait, infinite=True)
+        self._patience = Patience()
 
     def _scores(
         self,
@@ -135,6 +144,7 @@ class SteadyState:
         count: int,
         tests: int,
         process: Process | None,
+        slack: float = 0.0,
     ) -> np.ndarray:
         """For each sample of a tag, a number that is above 1 if it is moving."""
         noise, tolerance = noise_of(times, x), self.tolerance.get(name)
@@ -143,7 +153,7 @@ class SteadyState:
                 tolerance = samples.MOVE * process.scale(name)
             else:
                 tolerance = 2 * process.tags[name].noise(float(np.median(x)))
-        tolerance = max(tolerance or 0.0, 2 * noise.quantum, 1e-6 * abs(x).max(), 1e-100)
+        tolerance = max(tolerance or 0.0, slack, 2 * noise.quantum, 1e-6 * abs(x).max(), 1e-100)
         alpha = self.alpha / tests / (2 if self.method == "both" else 1)
         scores = np.zeros(x.size)
         if self.method != "ratio":
@@ -198,39 +208,63 @@ class SteadyState:
         require_known(named, optimizer.process.tags, "tag", ModelError)
 
     def screen(self, cycle: Cycle) -> None:
-        """Hold the cycle, and name the tags, unless its last samples are steady."""
+        """Hold the cycle, and name the tags, unless it is steady or has waited long enough."""
         if cycle.samples is None or self.tags == []:
             return
         process, own = cycle.process, cycle.samples.drop(columns=list(cycle.bad), errors="ignore")
-        recent = self._with_earlier(own.set_axis(samples.seconds(own.index)))
-        since, mover = samples.last_move(process, recent)
-        self._mover = mover or (self._mover if len(recent) > len(own) else "")
-        recent = recent.iloc[since:]
-        times = recent.index.to_numpy()
+        whole = self._with_earlier(own.set_axis(samples.seconds(own.index)))
+        since, mover = samples.last_move(process, whole)
+        self._mover = mover or (self._mover if len(whole) > len(own) else "")
+        recent = whole.iloc[since:]
         self._remember(recent, len(own))
-        if self.window is None:
-            start = max(len(recent) - max(min(len(own), len(recent)) // 2, _WINDOW // 2), 0)
-            early = bool(self._mover) and len(recent) < max(LEAST, len(own) // 2)
-        else:
-            start = int(np.searchsorted(times, times[-1] - self.window))
-            step = float(np.median(np.diff(times))) if times.size > 1 else 0.0
-            early = times[-1] - times[0] + 1.5 * step < self.window
+        start, early = self._window(recent, len(own))
         if early:
             cause = f"'{self._mover}' has just moved" if self._mover else "too few samples so far"
-            raise Hold(f"waiting for a steady state: {cause}", code="unsteady")
-        if movers := self._movers(recent, start, process):
+            scores = self._movers(whole, len(whole) // 2, process)
+            self._wait(cycle, cause, scores, moved=True)
+            return
+        first, slack = max(len(recent) - len(own), 0), None
+        movers = self._movers(recent, start, process)
+        if swings := [name for name in movers if name in process.disturbances]:
+            recent, slack = without_disturbances(cycle, recent, start, swings)
+            movers = self._movers(recent, start, process, slack)
+        if movers:
             cycle.report["moving"] = ", ".join(movers)
-            verb = "is" if len(movers) == 1 else "are"
-            raise Hold(
-                f"waiting for a steady state: {listed(map(repr, movers), 3)} {verb} moving",
-                code="unsteady",
-            )
-        first = max(len(recent) - len(own), 0)
-        if start <= first or self._movers(recent, first, process):
+            cause = f"{listed(map(repr, movers), 3)} {'is' if len(movers) == 1 else 'are'} moving"
+            self._wait(cycle, cause, movers, moved=bool(mover))
+        else:
+            self._patience.rest()
+        if movers or swings or start <= first or self._movers(recent, first, process):
             means = samples.summarise(process, recent, max(start, first))
             cycle.readings |= {
                 name: x for name, x in means.items() if name in cycle.readings and not math.isnan(x)
             }
+
+    def _window(self, recent: pd.DataFrame, own: int) -> tuple[int, bool]:
+        """Return the first row to test, and whether the samples since the move are too few."""
+        if self.window is None:
+            start = max(len(recent) - max(min(own, len(recent)) // 2, _WINDOW // 2), 0)
+            return start, bool(self._mover) and len(recent) < max(LEAST, own // 2)
+        times = recent.index.to_numpy()
+        step = float(np.median(np.diff(times))) if times.size > 1 else 0.0
+        start = int(np.searchsorted(times, times[-1] - self.window))
+        return start, bool(times[-1] - times[0] + 1.5 * step < self.window)
+
+    def _wait(self, cycle: Cycle, cause: str, scores: Mapping[str, float], moved: bool) -> None:
+        """Hold the cycle or, after the longest wait, say how much its readings count."""
+        assert cycle.samples is not None
+        times = samples.seconds(cycle.samples.index)
+        seconds = float(np.ptp(times)) * times.size / max(times.size - 1, 1)
+        if self.max_wait is not None:
+            share = seconds / self.max_wait
+        else:  # short cycles add up, as they do for the test
+            filled = times.size / _WINDOW if self.window is None else seconds / self.window
+            share = min(filled, 1.0) / cycle.patience
+        weight = self._patience.weight(share, max(scores.values(), default=1.0), moved)
+        if weight is None:
+            raise Hold(f"waiting for a steady state: {cause}", code="unsteady")
+        cycle.steadiness = cycle.report["steadiness"] = weight
+        cycle.notes.append(f"{cause}, so the readings count for {weight:.0%}")
 
     def _with_earlier(self, own: pd.DataFrame) -> pd.DataFrame:
         """Put the last cycles' samples before this one's, unless the clock has started again."""
@@ -246,9 +280,18 @@ class SteadyState:
             first = max(recent.index.searchsorted(recent.index[-1] - self.window) - 1, 0)
             self._earlier = recent.iloc[first :: math.ceil((len(recent) - first) / _KEPT)]
 
-    def _movers(self, recent: pd.DataFrame, start: int, process: Process) -> list[str]:
-        """Return the tags that are moving from the row ``start`` on, the fastest first."""
-        times, scores = recent.index.to_numpy()[start:], {}
+    def _movers(
+        self,
+        recent: pd.DataFrame,
+        start: int,
+        process: Process,
+        slack: Mapping[str, float] | None = None,
+    ) -> dict[str, float]:
+        """Score the tags that are moving from the row ``start`` on, the fastest first.
+
+        ``slack`` gives some tags a change that does not count, if it is above their tolerance.
+        """
+        times, scores, slack = recent.index.to_numpy()[start:], {}, slack or {}
         # A level moves all the time, and the plant is steady even so.
         watched = process.tags.keys() - process.inventories if self.tags is None else self.tags
         tags = [name for name in recent if name in watched]
@@ -256,9 +299,9 @@ class SteadyState:
             at = np.flatnonzero(~np.isnan(column))
             at = at[fresh(column[at])]
             if at.size > 1 and np.ptp(column[at]):
-                found = self._scores(name, times[at], column[at], at.size, len(tags), process)
-                scores[name] = found[-1]
-        return sorted((name for name in scores if scores[name] > 1), key=lambda k: -scores[k])
+                arguments = (times[at], column[at], at.size, len(tags), process)
+                scores[name] = float(self._scores(name, *arguments, slack.get(name, 0.0))[-1])
+        return {k: scores[k] for k in sorted(scores, key=lambda k: -scores[k]) if scores[k] > 1}
 
     def get_state(self) -> dict[str, Any]:
         """Return the samples that the next cycle may need."""
@@ -266,13 +309,15 @@ class SteadyState:
             name: [None if math.isnan(x) else x for x in column.tolist()]
             for name, column in self._earlier.items()
         }
-        return {"times": self._earlier.index.tolist(), "samples": columns, "mover": self._mover}
+        state = {"times": self._earlier.index.tolist(), "samples": columns, "mover": self._mover}
+        return state | {"patience": self._patience.get_state()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up a state that ``get_state`` returned."""
         index = pd.Index(state["times"], dtype=float)
         self._earlier = pd.DataFrame(state["samples"], index, dtype=float)
         self._mover = state["mover"]
+        self._patience = Patience(*state.get("patience", ()))
 
     def __repr__(self) -> str:
         return f"SteadyState(method={self.method!r}, window={self.window}, alpha={self.alpha})"

@@ -236,11 +236,20 @@ class Statistics:
         part = self._parts[0]
         return self.chi2 - float(np.sum((part.basis.T @ part.residuals) ** 2))
 
-    def residual_covariance(self) -> np.ndarray:
-        """For one set with independent errors, that of each reading less its fitted value."""
-        std = np.array([std for _, std in self.points[0].data.readings.values()])
+    def residual_covariance(self, rows: Sequence[int], *, whole: bool = True) -> np.ndarray:
+        """For one set with independent errors, that of some readings less their fitted values.
+
+        Unless it is ``whole``, only its diagonal is returned.
+        """
+        std = np.array([std for _, std in self.points[0].data.readings.values()])[list(rows)]
         basis = self._parts[0].basis
-        root = (np.eye(std.size, len(basis)) - basis[: std.size] @ basis.T) * std[:, None]
+        own = basis[list(rows)]
+        if not whole:
+            return np.asarray(np.maximum(1 - row_squares(own), 0.0) * std**2)
+        # These are rows of the projection I - Q Q'. As a product, it stays a covariance.
+        root = -own @ basis.T
+        root[np.arange(std.size), list(rows)] += 1.0
+        root *= std[:, None]
         return np.asarray(root @ root.T)
 
     @property

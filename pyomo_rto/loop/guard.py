@@ -92,6 +92,7 @@ def guard(cycle: Cycle, request: Request, wanted: dict[str, float]) -> dict[str,
         safe = optimizer.solve(staying.nearest(point, reachable(cycle)))
     if slowest:
         cycle.notes.append(f"the step limit of '{slowest}' shortens the move")
+    cycle.expected = safe
     if safe is None:
         return point
 

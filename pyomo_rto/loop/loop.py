@@ -327,6 +327,7 @@ class Loop:
         self._withdraw("stale", "the proposal went stale, since the plant was read again")
         cycle = Cycle(self._count, self.process, self.optimizer, target=self._target)
         cycle.sent, cycle.notes, cycle.past = self._sent, list(self._remarks), self._intake.past
+        cycle.patience, cycle.judged = self._pipeline.patience, bool(self._pipeline.gates)
         memory: list[Any] = []
         try:
             raw, status = self._read(cycle)  # first, so that even a cycle that fails waits its turn

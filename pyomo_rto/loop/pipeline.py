@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -9,6 +10,7 @@ from typing import Any
 
 from pyomo_rto.adaptation import TwoStep
 from pyomo_rto.data import SteadyState
+from pyomo_rto.data.patience import PATIENCE
 from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.loop.cases.capture import Capture
 from pyomo_rto.loop.limit_watch import LimitWatch
@@ -120,6 +122,11 @@ class Pipeline:
         self.unit_checks = [UnitCheck(problem, b) for b in self.blocks if hook(b, "update")]
         problem.backend.check()
         return optimizer
+
+    @property
+    def patience(self) -> float:
+        """The cycles to wait for a steady state. Without adaptation, no reading can mislead."""
+        return min((hook(a, "patience", math.inf) for a in self.adaptations), default=PATIENCE)
 
     @property
     def deciders(self) -> list[Any]:

@@ -142,11 +142,11 @@ def test_a_restart_keeps_what_the_tests_remember():
     def loop(plant):
         return rto.Loop(williams_otto.process(), plant)
 
-    plants = [Faulty(williams_otto.plant(), "XG", 0.02, range(7, 12)) for _ in range(2)]
+    plants = [Faulty(williams_otto.plant(), "XG", 0.02, range(14, 19)) for _ in range(2)]
     whole, first, second = loop(plants[0]), loop(plants[1]), loop(plants[1])
-    first.run(8)
+    first.run(15)
     second.set_state(json.loads(json.dumps(first.get_state())))
-    expected, found = whole.run(10)[-1], second.run(2)[-1]
+    expected, found = whole.run(17)[-1], second.run(2)[-1]
     assert found.report["gross_errors"] == "XG"
     assert np.allclose([*found.estimates.values()], [*expected.estimates.values()], rtol=1e-6)
 

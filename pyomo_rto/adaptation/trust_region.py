@@ -1,0 +1,112 @@
+"""Go only as far as the model's last predictions came true."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_rto.adaptation.corrections import Corrections
+from pyomo_rto.stages import Cycle, Request
+
+_SHORT, _TRUE = 0.75, 0.5  # the shares of a prediction that a failure misses, and a success may
+_CLEAR = 2.5  # standard deviations by which a prediction must fail
+_SMALLEST = 0.002  # of the inputs' ranges
+_AFTER_A_STEP = 0.2  # the least radius after a step in the plant, which says nothing of the model
+
+
+class Influence(NamedTuple):
+    """The slopes in the outputs' biases: of the limits' excesses, and of the cost with them."""
+
+    on_limits: np.ndarray
+    on_cost: np.ndarray
+
+
+class TrustRegion:
+    """A box about the present inputs, within which the next optimum is sought.
+
+    It is halved when a move fails: when most of its predicted gain does not come, or a limit that
+    is near answers far otherwise than predicted. It is doubled when a move to its edge succeeds.
+    The gain is that of the Lagrangian, so a limit counts at its shadow price.
+
+    Attributes
+    ----------
+    radius : float
+        As a share of each input's range.
+    """
+
+    def __init__(self) -> None:
+        self.radius = math.inf
+        self._inputs: dict[str, float] = {}
+        self._prices: dict[str, float] = {}
+
+    def review(
+        self,
+        cycle: Cycle,
+        corrections: Corrections,
+        request: Request,
+        errors: np.ndarray,
+        noise: np.ndarray,
+    ) -> Influence:
+        """Judge the last move, or raise ``SolveError``.
+
+        The corrections and the ``request`` must be those that the move was planned with. ``errors``
+        says by how much each output in use has missed their prediction, with the std ``noise``.
+        """
+        optimizer, now, names = cycle.optimizer, cycle.inputs, list(cycle.optimizer.limit_scales)
+        after, on_limits, on_objective = corrections.influence(request.at(now, cycle.mode), noise)
+        prices = np.array([abs(self._prices.get(name, 0.0)) for name in names])
+        on_cost = on_objective + prices @ on_limits
+        step = optimizer.distance(self._inputs, now) if self._inputs.keys() == now.keys() else 0.0
+        shortfall, doubt = on_cost @ errors, np.linalg.norm(on_cost * noise)
+        excess = np.array([after.limits[name].excess for name in names])
+        off, stds = on_limits @ errors, np.linalg.norm(on_limits * noise, axis=1)
+        surprising = (np.maximum(excess, excess + off) > -stds) & (abs(off) > 3 * stds)
+        failed, succeeded = False, True
+        if step > _SMALLEST and (shortfall > doubt or surprising.any()):
+            before = optimizer.solve(request.at(self._inputs, cycle.mode))
+            assert before.objective is not None and after.objective is not None
+            rise = excess - [before.limits[name].excess for name in names]
+            gain = optimizer.problem.sense * (before.objective - after.objective) - prices @ rise
+            failed = shortfall > max(_SHORT * gain, _CLEAR * doubt)
+            failed |= (surprising & (abs(off) > _TRUE * abs(rise))).any()
+            succeeded = shortfall < max(_TRUE * gain, doubt)
+        if failed:
+            self.radius = max(min(self.radius, step) / 2, _SMALLEST)
+        elif succeeded and step > 0.9 * self.radius:
+            self.radius = 2 * self.radius if self.radius < 0.5 else math.inf
+        return Influence(on_limits, on_cost)
+
+    def after_a_step(self, before: float) -> None:
+        """Take back the last review, from the radius ``before``: the plant itself has changed."""
+        self.radius = max(before, _AFTER_A_STEP)
+
+    def restrict(self, cycle: Cycle, request: Request) -> Request:
+        """Return the request with this region."""
+        self._inputs = cycle.inputs
+        if self.radius == math.inf:
+            return request
+        cycle.report["trust_region"] = self.radius
+        tags, region = cycle.process.inputs, {}
+        for name, x in self._inputs.items():
+            if not tags[name].discrete:
+                size = self.radius * cycle.process.scale(name)
+                region[name] = (x - size, x + size)
+        return request.trusting(region)
+
+    def note_prices(self, prices: Mapping[str, float]) -> None:
+        """Take the shadow prices of the optimum that the next move heads for."""
+        self._prices = {name: x for name, x in prices.items() if math.isfinite(x)}
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the radius, and what the next review needs."""
+        radius = None if self.radius == math.inf else self.radius
+        return {"radius": radius, "inputs": self._inputs, "prices": self._prices}
+
+    def set_state(self, state: Mapping[str, Any] | None) -> None:
+        """Take up a state that ``get_state`` returned, or start afresh."""
+        state = state or TrustRegion().get_state()
+        self.radius = state["radius"] or math.inf
+        self._inputs, self._prices = dict(state["inputs"]), dict(state["prices"])
