@@ -116,6 +116,8 @@ class CollocationData(BlockData):
             floor = min(max(lower, 1e-6 * sizes.tags[FINAL_TIME]), upper)
             self.final_time = Var(bounds=_finite((floor, upper)))
 
+        # Every Var and row is scaled by its size in a simulation, so the model's units do not
+        # matter.
         self.scaling_factor = scale = Suffix(direction=Suffix.LOCAL)
         by_unknown = [self.state, self.slope, self.algebraic, self.slope_disc_eq]
         by_unknown += [self.state_t_cont_eq] if mesh.scheme == "legendre" else []
@@ -180,6 +182,7 @@ class CollocationData(BlockData):
         """Return what rewrites the template for a point of interval ``k``."""
         s = self._follower.statement
         d, template, switched = s.dynamics, s.template, kind == "switch"
+        # Each symbol of the template becomes this block's number, decision or Var at the point.
         swaps = {id(symbol): symbol.value for symbol in template.constant.values()}
         swaps[id(template.time)] = s.first + s.span * self._done(k, t)
         given = {name: self.input[name, k] for name in s.profiles}
@@ -216,6 +219,8 @@ class CollocationData(BlockData):
                 size = sizes.rows[id(row)]
                 self._add_limit(Site(row.name, kind, t, k, row.sign, size, write(row.expression)))
 
+        # A limit that depends on an input jumps when the input does. It is imposed just after each
+        # switch too, where the algebraic unknowns have values of their own.
         drifting = [p.row for p in s.path if p.drifts]
         switching = [p.row for p in s.path if p.drifts and p.jumps]
         opening = [p.row for p in s.path if p.drifts and p.opens and not p.jumps]
@@ -237,6 +242,7 @@ class CollocationData(BlockData):
                 if mesh.scheme == "radau" or t != int(t) or not s.states_suffice:
                     equate(d.equations, write, "point", t)
                 limit(drifting, write, "point", t, k)
+            # A limit that is constant within an interval needs only one row there.
             limit([p.row for p in s.path if not p.drifts], write, "point", end, k)
             for name, expression in s.measured.items():
                 self.measured[name, k] = write(expression)

@@ -172,6 +172,16 @@ class _Trial:
         except (ArithmeticError, ValueError, TypeError):
             return math.nan
 
+    def _theirs(self, expression: Any) -> float:
+        """Evaluate an expression of the copy. A rule may have put parts of the original in it."""
+
+        def own(node: Any) -> Any:
+            if getattr(node, "parent_block", None) and node.model() not in (self._copy, None):
+                return self._copy.find_component(node.name)
+            return None
+
+        return _evaluated(rewrite(expression, own, {}))
+
     def mismatches(self) -> Iterator[tuple[Any, float | None]]:
         """Yield each row of the copy that differs, with the new point at which it does, if any."""
         s, d, line = self._s, self._s.dynamics, self._line
@@ -185,12 +195,12 @@ class _Trial:
             if when in self._points:
                 for (label, _), body in sides_of(data, name).items():
                     row = throughout.get(label)
-                    if row is None or _differ(self._ours(row.expression, when), _evaluated(body)):
+                    if row is None or _differ(self._ours(row.expression, when), self._theirs(body)):
                         yield data, when
             for (label, _), body in sides_of(data, data.name).items():
                 if label in single:
                     row, at = single[label]
-                    if _differ(self._ours(row.expression, at), _evaluated(body)):
+                    if _differ(self._ours(row.expression, at), self._theirs(body)):
                         yield data, None
                 elif when is None:
                     yield data, None
@@ -202,11 +212,11 @@ class _Trial:
                 for when in self._points if member.name in self._t.integrands else ():
                     theirs = integrand_of(integral)(integral.parent_block(), *before, when, *after)
                     if _differ(
-                        self._ours(self._t.integrands[member.name], when), _evaluated(theirs)
+                        self._ours(self._t.integrands[member.name], when), self._theirs(theirs)
                     ):
                         yield member, when
         for objective in self._copy.component_data_objects(Objective, active=True):
-            if _differ(self._ours(s.objective, line.last), _evaluated(objective)):
+            if _differ(self._ours(s.objective, line.last), self._theirs(objective.expr)):
                 yield objective, None
 
 

@@ -95,6 +95,7 @@ class BatchLoop:
         design, share = self._design, self._carry_over
         given, _ = self.process._read(values, inputs=False)
         covariance = np.diag(design.std**2)
+        # The parameters follow a first-order autoregression from batch to batch.
         if self._batch is not None and share:
             covariance = share**2 * self._batch.covariance + (1 - share**2) * covariance
             for name, estimate in zip(self._names, self._batch.estimate.tolist(), strict=True):
@@ -175,6 +176,7 @@ class BatchLoop:
         except SolveError as error:
             notes.append(f"the readings were not used, because {error}")
             good = {}
+        # Replan only if a task is left, and something has changed since the last plan.
         if k > self._last_task:
             status = "finished" if k == decisions.intervals else "open loop"
         elif lacking := [name for name, tag in tags.items() if tag.required and name not in good]:
@@ -217,6 +219,7 @@ class BatchLoop:
         used = [o.sensors.index(name) for name in good]
         readings = batch.readings.copy()
         readings[k - 1, used] = list(good.values())
+        # The covariance comes from the linear model, whichever way the estimate is found.
         gain, covariance = update(batch.covariance, o.sensed[k - 1, used], o.noise[k - 1, used])
         if self._estimator is None:
             estimate = batch.estimate + gain @ (readings[k - 1] - self._predict(batch, k))[used]
@@ -232,6 +235,7 @@ class BatchLoop:
 
     def _replan(self, batch: Progress, k: int, notes: list[str]) -> bool:
         design = self._design
+        # Each limit is backed off by its own standard deviation, at the present covariance.
         margins = self._quantile * self._cautious * spread(self._linear.slopes, batch.covariance)
         try:
             plan = design.planner.solve(

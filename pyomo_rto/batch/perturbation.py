@@ -21,7 +21,9 @@ from scipy.optimize import nnls
 
 from pyomo_rto.errors import ModelError, SolveError
 
+# A singular value below this counts as zero. The rows are scaled to unit length first.
 _RANK = 1e-7
+# For central differences of exact slopes, in a decision's scale and a parameter's prior std.
 _STEP_OF_DECISION, _STEP_OF_PARAMETER = 1e-3, 2e-2
 
 
@@ -96,6 +98,7 @@ def update(
     """Return Kalman's gain for some readings, and the covariance after them."""
     whitened = slopes / noise[:, None]
     root = np.linalg.cholesky(covariance)
+    # The information form, (P^-1 + S' R^-1 S)^-1, written without an inverse of P.
     seen = whitened @ root
     after = root @ np.linalg.solve(np.eye(len(root)) + seen.T @ seen, root.T)
     after = (after + after.T) / 2
@@ -128,6 +131,7 @@ class Perturbation:
         self._n = n = len(o.decisions)
         self._units = np.append(o.scales, o.std)
         self._on = np.flatnonzero(o.sides)
+        # A decision on its bound is one more active limit, which needs no back-off.
         bounds = [
             Binding(label, label, o.last_task[i], bool(o.sides[i] == 2), False)
             for i in self._on
@@ -135,6 +139,7 @@ class Perturbation:
         ]
         limits, slopes = o.limits + bounds, self._slopes(np.zeros(self._units.size))
         prices = _multipliers(slopes[0, :n], slopes[1:, :n], [b.equality for b in limits])
+        # A limit without a multiplier depends on the others, or is only just touched.
         self._kept = np.flatnonzero(~np.isnan(prices))
         self.limits, self.prices = [limits[i] for i in self._kept], prices[self._kept]
         self.H, self.G = np.hsplit(slopes[1:][self._kept], [n])
@@ -155,12 +160,14 @@ class Perturbation:
         return min(wanted, len(self._tasks) - 1)
 
     def _task(self, i: int) -> _Task | None:
+        # A task acts on a limit that is still to come, if a decision that is still open moves it.
         free = self.optimum.last_task >= i
         last = np.array([limit.last_task for limit in self.limits], float)
         acts = (last >= i) & (np.linalg.norm(self.H[:, free], axis=1) > _RANK * self._norms)
         if i and not free.any():
             return None
         # One input cannot hold a path limit at two points of its interval. It holds their mean.
+        # Try holding every point alone, then merging those of this interval, then of all.
         for merged in (np.zeros(last.size, bool), last == i, acts):
             groups: dict[object, np.ndarray] = {}
             for k in np.flatnonzero(acts).tolist():
@@ -200,10 +207,12 @@ class Perturbation:
         """Return the decisions after task ``i``, which believes ``dp`` and keeps ``margins``."""
         free, rows = self.optimum.last_task >= i, self._tasks[i].rows
         hessian, dz = self._curvature[0][: self._n][free], dz.copy()
+        # First the shortest change that brings the active limits back to their margins.
         excess = self.H @ dz + self.G @ dp
         excess[:, 0] += margins
         inverse, along, _ = _spaces(rows @ self.H[:, free])
         dz[free] -= inverse @ rows @ excess
+        # Then a Newton step along the limits, in the directions in which the cost is curved.
         reduced = along.T @ hessian[:, : self._n][:, free] @ along
         flat = 1e-9 * abs(hessian).max(initial=0.0)
         bends, directions = np.linalg.eigh(reduced)
@@ -219,14 +228,17 @@ class Perturbation:
         """Return the expected loss with some sensors, and the margins and spreads by task."""
         o, count = self.optimum, len(self.optimum.parameters)
         tasks, used = self.tasks(tasks), [o.sensors.index(name) for name in sensors]
+        # The columns stand for the constant, each parameter's error, and each reading's noise.
         sources = np.eye(1 + count + tasks * len(used))
         dp, estimate = sources[1 : 1 + count], np.zeros((count, len(sources)))
         dz, covariance = np.zeros((self._n, len(sources))), np.eye(count)
         cautious = np.array([b.backed_off and not b.equality for b in self.limits], bool)
         margins, unseen = np.zeros(len(self.limits)), np.zeros(len(self.limits))
+        # The benchmark is an optimiser that knows the true parameters and keeps no margin.
         best = self._mean(self._optimise(0, dz, dp, margins), dp)
         by_task, spreads = [], []
         for i in range(tasks + 1):
+            # Task 0 is the plan before any reading. Each later one makes a Kalman update.
             if i:
                 row = min(i, len(o.sensed)) - 1
                 slopes, noise = o.sensed[row, used] * o.std, o.noise[row, used]
@@ -243,6 +255,7 @@ class Perturbation:
         if paper:
             dz = self._corrected(tasks, dz, dp - estimate)
             unseen = np.where(acts, 0.0, unseen)
+        # To first order a margin costs its multiplier. The rest of the loss is quadratic.
         back_off = float(self.prices @ margins)
         total = back_off + self._mean(dz, dp) - float(self.prices @ unseen) - best
         certain = back_off + self._mean(dz[:, :1], dp[:, :1])
@@ -277,6 +290,8 @@ def _multipliers(gradient: np.ndarray, slopes: np.ndarray, equalities: list[bool
         return prices
     equal = np.array(equalities, bool)[rows]
     columns = (slopes[rows] / norms[rows, None]).T
+    # An inequality's multiplier is not negative. An equality's has a positive and a negative part.
+    # Non-negative least squares leaves the dependent limits at zero.
     both, _ = nnls(np.hstack([columns, -columns[:, equal]]), -gradient, maxiter=100 * rows.size)
     found = both[: rows.size]
     found[equal] -= both[rows.size :]

@@ -73,6 +73,7 @@ class _Problem:
         for name, number in values.items():
             put(self._given[name], number)
         if self.statement.free_time:
+            # An interval ends at elapsed + share * final_time. One that has passed has no share.
             count, done = self.mesh.intervals, len(past)
             share = np.append(np.zeros(done), np.linspace(0, 1, count + 1 - done))
             elapsed = (1 - share) * (past[-1] if done else 0.0)
@@ -104,6 +105,7 @@ class Planner(_Problem):
         super().__init__(process, mesh)
         b, entries = self.block, range(len(self.chosen))
         self.lower = np.array([-math.inf if var.lb is None else var.lb for var in self.chosen])
+        # The bounds are Params, so that a decision is pinned without a new compilation.
         b.least = Param(entries, initialize=0.0, mutable=True)
         b.most = Param(entries, initialize=0.0, mutable=True)
         for i, var in enumerate(self.chosen):
@@ -138,14 +140,17 @@ class Planner(_Problem):
         """
         held = np.full(len(self.chosen), np.nan) if held is None else held
         free, done = np.isnan(held), len(past)
+        # The same problem has already failed, at set-up.
         if self._failure and values == self._values and free.all() and margins is None:
             raise self._failure
         lower, upper = np.where(free, self.lower, held), np.where(free, self.decisions.upper, held)
+        # The batch cannot end before now.
         if self.statement.free_time and done and free[-1]:
             lower[-1] = min(max(lower[-1], past[-1] * (1 + 1e-4)), upper[-1])
         self._give(values, past)
         _set(self._bounds, [lower, upper])
         margins = np.zeros(len(self.sites)) if margins is None else margins
+        # An infinite margin or leeway lifts the limits and bounds of the intervals that are over.
         _set(self._margins, np.where(self._intervals <= done, -np.inf, margins))
         _set(self._leeway, np.where(np.arange(self.mesh.intervals) < done, np.inf, 0.0))
         start = start or self.nominal
@@ -157,6 +162,7 @@ class Planner(_Problem):
             except SolveError as error:
                 if done:  # there is a plan to go on with, and no time to lose
                     raise self._in_own_names(error) from None
+        # The warm start failed, or there was none. Start again from a simulation.
         self.block.start_from(np.where(free, self._guess, held), values)
         self.backend.compiled.start_cold()
         try:
@@ -190,6 +196,7 @@ class _Follows(_Problem):
     def __init__(self, planner: Planner, process: Any, plan: Plan) -> None:
         super().__init__(process, planner.mesh)
         b = self.block
+        # The plant may be beyond a limit or a bound, and must still be simulated there.
         b.limit.deactivate()
         b.objective.deactivate()
         for var in self.chosen:
@@ -253,6 +260,7 @@ class Estimator(_Follows):
         b.weight = Param(samples, initialize=0.0, mutable=True)
         b.prior = Param(names, initialize=0.0, mutable=True)
         b.whitening = Param(names, names, initialize=0.0, mutable=True)
+        # A reading that has not been taken has the weight zero, so one problem serves every task.
         errors = [b.weight[i] * (y - b.reading[i]) for i, y in enumerate(self._measured)]
         errors += [
             sum(b.whitening[i, j] * (b.parameter[j] - b.prior[j]) for j in names) for i in names
@@ -260,6 +268,7 @@ class Estimator(_Follows):
         b.misfit = Objective(expr=sum(error**2 for error in errors))
         parts = (b.reading, b.weight, b.prior, b.whitening)
         self._numbers = [data for part in parts for data in part.values()]
+        # A fit without readings compiles the problem, and gives later fits a start.
         none = np.full(plan.measured.shape, np.nan)
         prior = np.array([s.values[name] for name in names])
         spread = np.diag([s.tags[name].std ** 2 for name in names])

@@ -21,6 +21,7 @@ FINAL_TIME = "final_time"
 """The tag of a free final time."""
 
 _OBJECTIVE = ""  # which no tag can be called
+# A lower bound from zero up to this is physical: flowsheets put such floors on flows.
 _TRACE = 1e-6
 _SIDES = (("lower", -1), ("upper", 1))
 
@@ -77,6 +78,7 @@ class Statement:
         )
         self.free_time = final_time is not None
         given = {name: tag for name, tag in tags.items() if tag.role != "measurement"}
+        # An input that is indexed by time is a profile. Any other is chosen once.
         times = {name: line.locate(tag.component)[1] for name, tag in given.items()}
         self.profiles = [name for name in self.inputs if times[name] not in (None, line.first)]
         self.scalars = [name for name in self.inputs if name not in self.profiles]
@@ -143,6 +145,7 @@ class Statement:
 
     def _check_freedom(self) -> None:
         d, t = self.dynamics, self.template
+        # Equalities at the end first determine the late unknowns. Those to spare are limits.
         late = [t.unknown[name] for name in d.late]
         equalities = [row for row in d.end if not row.sign]
         spare, left = match(equalities, late)
@@ -182,6 +185,8 @@ class Statement:
                 rows += self._rate_bounds(name, t.derivatives[name])
         for name in [*self.inputs, *([FINAL_TIME] if self.free_time else [])]:
             rows += self._moving_bounds(name)
+        # Find the symbols that change within an interval, at a switch of the inputs, and with a
+        # decision at the start. That says at which points each limit has to be imposed.
         solved = [t.rate[n] for n in d.states] + [t.unknown[n] for n in d.algebraic]
         moving = [t.time, *(t.unknown[n] for n in d.states if n not in d.still)]
         drifting = moved_by(d.equations, solved, moving)
@@ -247,6 +252,8 @@ class Statement:
         physical = []
         for (side, sign), floor in zip(_SIDES, var.domain.bounds(), strict=True):
             stated = [stated_bounds(member)[sign > 0] for member in members]
+            # The loosest of the members' bounds holds throughout. A tighter last one is an end
+            # limit.
             levels = [math.inf if bound is None else sign * value(bound) for bound in stated]
             loosest = levels.index(max(levels))
             at_zero = sign < 0 and 0 <= -levels[loosest] <= _TRACE

@@ -15,6 +15,7 @@ from pyomo_rto.solvers import Evaluator
 from pyomo_rto.solvers.integrator import Integrator
 from pyomo_rto.solvers.private import put
 
+# Points in a rough course: enough to start a solver and to size the states.
 _SAMPLES = 64
 
 
@@ -115,6 +116,7 @@ class Follower:
     def _finish(self, last: np.ndarray, given: Mapping[str, float]) -> np.ndarray:
         """Solve for the late unknowns by Newton's method, and leave the end on the template."""
         s, guess = self.statement, self._guess[last.size :]
+        # The second start is for a guess, such as zero, at which the slopes are singular.
         for late in (guess.copy(), np.where(guess == 0, 1.0, 2 * guess)):
             for _ in range(50):
                 self._load([*last, *late], given, s.first + s.span)
@@ -172,6 +174,7 @@ class Follower:
         given = s.in_model_units(
             s.values | dict(zip((k for k, _ in one.keys), recipe, strict=True))
         )
+        # A row's size is its largest term, slope times size, half-way through and at the end.
         reach = np.zeros(len(rows) + 1)
         for i in (course.times.shape[1] // 2, -1):
             numbers = [*course.unknowns[0, i], *course.rates[0, i], *course.late]

@@ -76,6 +76,15 @@ def test_a_rule_that_cannot_be_followed_is_caught_by_pyomo():
         batch(m)
 
 
+def test_a_rule_may_take_a_scalar_from_outside():
+    m = tank()
+    m.most = pyo.Var(initialize=1)
+    m.twice = pyo.Expression(expr=2 * m.most)
+    m.sized = pyo.Constraint(expr=m.most == 1.5)
+    m.cap = pyo.Constraint(m.t, rule=lambda b, t: b.feed[t] <= m.most + m.twice)
+    assert batch(m).optimize().objective == approx(9)
+
+
 def test_the_check_catches_a_fault_in_the_reader(monkeypatch):
     m = tank()
     m.gentle = pyo.Constraint(expr=m.feed[0] <= 1)
