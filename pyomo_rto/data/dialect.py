@@ -104,10 +104,12 @@ def find_separator(lines: Sequence[str]) -> str:
             return 0.0
         return sum(kind != "text" for kind in cells) / len(cells)
 
+    # Tabs, semicolons and bars are seldom part of a cell, so any success decides for them.
     shares = {separator: share(separator) for separator in "\t;|"}
     if max(shares.values()) > 0:
         return max(shares, key=shares.__getitem__)
 
+    # A comma may be a decimal mark, and a space part of a stamp. A header that fits decides.
     def score(separator: str) -> float:
         width = len(split(body[-1], separator))
         above = (

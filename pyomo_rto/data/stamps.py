@@ -91,10 +91,12 @@ def parse(
             found = pd.to_datetime(pd.Index(texts), format="ISO8601")
             if isinstance(found, pd.DatetimeIndex) and found.tz is None:
                 return Stamps(_count(found.where((found.year > 1800) & (found.year < 2200))))
+    # Split each stamp into date, time of day and zone, and convert each distinct part once.
     matches = map(_STAMP.fullmatch, texts)
     parts = np.array([m.groups("") if m else ("", "", "") for m in matches], object).reshape(-1, 3)
     (on, dates), (at, clocks), (zoned, zones) = (pd.factorize(column) for column in parts.T)
     clock = np.array([_clock(text) for text in clocks])[at]
+    # Mostly times of day without a date.
     if 2 * np.count_nonzero(parts[:, 0]) < np.count_nonzero(parts[:, 1]):
         return Stamps(np.where(parts[:, 1] == "", np.nan, clock), None, False)
     clock[clock > DAY + SECOND] = np.nan
@@ -166,6 +168,7 @@ def _settle(readings: dict[str, np.ndarray], evidence: _Evidence, notes: Notes) 
     by_day, by_month = readings["day first"], readings["month first"]
     if np.array_equal(by_day, by_month, equal_nan=True) and not any(map(_short, dates)):
         return "day first"
+    # 1. The order in which most dates exist. Many that exist only in each order are a mixture.
     counts = np.bincount(on)
     valid = {order: int(counts[~np.isnan(days)].sum()) for order, days in readings.items()}
     only = [~np.isnan(a) & np.isnan(b) for a, b in ((by_day, by_month), (by_month, by_day))]
@@ -178,9 +181,11 @@ def _settle(readings: dict[str, np.ndarray], evidence: _Evidence, notes: Notes) 
         )
     best = max(valid["day first"], valid["month first"])
     orders = [order for order in readings if valid[order] >= best]
+    # 2. The order that agrees with a second column of times.
     if hint is not None:
         near = [o for o in orders if np.mean(abs(readings[o][on] + clock - hint) < DAY) > 0.5]
         orders = near or orders
+    # 3. The order in which the samples run on over midnight, and do not jump by a month.
     joins = {order: _midnights(readings[order][on], clock) for order in orders}
     orders = [order for order in orders if joins[order] == max(joins.values())]
     if orders != ["year first"] and "year first" in orders:
@@ -194,6 +199,7 @@ def _settle(readings: dict[str, np.ndarray], evidence: _Evidence, notes: Notes) 
         )
     if len(orders) == 1 or not differ.size:
         return orders[0]
+    # 4. Convention, which holds only for dots.
     example = dates[differ[0]]
     if "." in example:
         notes.remark(f"dates with dots, as in {example}, are taken to have the day first")

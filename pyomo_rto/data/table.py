@@ -131,6 +131,7 @@ class Table:
         """Return the whole rows, ready for the parser, and their lines. Most need only a count."""
         dialect = self._dialect
         separator, marks = dialect.separator, len(dialect.names) - 1
+        # A line with the right number of separators and no odd start goes to pandas as it is.
         quick = separator not in ("", " ")
         heads = (row[0] for row in dialect.repeats if row[0])
         odd = (*(q + x for x in heads for q in ("", '"')), "#", separator or "#", *_BOOKKEEPING)
@@ -182,6 +183,7 @@ class Table:
             return bool(self._dialect.names[len(fields)] or self._dialect.kinds[len(fields)])
         if self._has_lost_digits(fields, before):
             return True
+        # If the last eight rows all end with the same number of decimals, this one should too.
         ends = [split(line, self._delimiter)[-1] for line in before[-8:]]
         decimals = {
             len(re.split("[.,]", text + ".")[1]) for text in ends if kind_of(text) == "number"
@@ -260,6 +262,7 @@ class Table:
             raise self._notes.error("the quotes from here on do not pair up", places[0])
         for j, parts in self._labels.items():
             parts.append(pd.factorize(frame[j].to_numpy(object, na_value="")))
+        # A column that pandas could not convert is kept as text, until the decimal mark is known.
         plain = [j for j, kind in frame.dtypes.items() if j in self._numbers and kind.kind in "fiu"]
         numbers = dict(
             zip(plain, np.ascontiguousarray(frame[plain].to_numpy(float).T), strict=True)

@@ -53,6 +53,7 @@ class Timeline:
             self.times = [np.arange(table.lines.size, dtype=float)]
             return
         self.name = "row" if layout.counter else "time"
+        # Each distinct text is parsed once. ``first`` is the row in which it first appears.
         labels = [_combined([table.labels[j] for j in group]) for group in columns]
         merged, distinct = pd.factorize(np.array([t for x in labels for t in x.texts], object))
         starts = np.cumsum([0, *(len(x.texts) for x in labels)])
@@ -98,11 +99,14 @@ class Timeline:
         units, name = time_units(dialect, column), dialect.names[column].lower()
         known = x[~np.isnan(x)]
         typical = float(np.median(known)) if known.size and not counter else 0.0
+        # A number may be a date without its marks, a Unix time, a day number or an elapsed time.
+        # Their ranges barely overlap, so its size tells which.
         for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
             if 19.9 < typical / 10 ** (digits - 2) < 21 and not units:
                 found = stamps.by_format([f"{t:.0f}" for t in x], pattern, self._notes)
                 if np.count_nonzero(~np.isnan(found.times)) >= 0.99 * known.size:
                     return found
+        # From 1989 to 2096, in seconds, milliseconds, microseconds or nanoseconds.
         for per_second in (1, 1e3, 1e6, 1e9):
             if 6e8 < typical / per_second < 4e9 and known.min() > typical / 2:
                 self._notes.remark("the times are taken to count from 1970, in UTC")
@@ -138,6 +142,7 @@ class Timeline:
             return np.asarray(times / SECOND)
         if self.kind != "stamps" or self._absolute or not times.size:
             return times
+        # Local times repeat for an hour when summer time ends. Find the rows of the second pass.
         again = times <= np.maximum.accumulate(np.concatenate([[-np.inf], times[:-1]]))
         second = np.zeros(times.size, bool)
         hours = set(np.unique(times[again] // HOUR * HOUR).tolist())
@@ -158,6 +163,7 @@ class Timeline:
         if self._zone is not None:
             last = stamp + pd.Timedelta(minutes=59)
             return last.tz_localize(self._zone, "NaT", "shift_forward") is pd.NaT
+        # Without a zone: clocks change on a Sunday night, in spring or autumn.
         weekend = stamp.weekday() == 6 or (stamp.weekday() == 5 and stamp.hour == 23)
         return weekend and stamp.month in (3, 4, 9, 10, 11) and stamp.hour in (23, 0, 1, 2, 3)
 

@@ -149,6 +149,7 @@ class Dynamics:
                     f"The rule of '{name}' singles out the time {inner[0]:g}. Only the start and "
                     "the end may be singled out."
                 )
+            # The rule may give something else at the last point itself, which is then an end row.
             final = pieces[-1][1]
             plain = len(pieces) == 1 and not is_skipped(final) and not uses_clock(final)
             if data is not None and (is_skipped(final) or line.last in points):
@@ -170,6 +171,7 @@ class Dynamics:
             if not sign and not all((label, 0) in found for found in sides):
                 raise ModelError(f"The equation '{name}' holds for only a part of the time span.")
             ends = zip(pieces, sides, strict=True)
+            # On a stretch where the rule skips a limit, its excess is a constant below zero.
             body = t.joined([(end, found.get((label, sign), -1.0)) for (end, _), found in ends])
             (self.path if sign else self.equations).append(Row(label, body, sign))
 
@@ -245,6 +247,8 @@ class Dynamics:
         for name, other in t.starts.items():
             source = t.constant[other] if other in t.constant else t.unknown[other]
             self.conditions.append(Row(name, t.unknown[name] - source))
+        # A free scalar is settled by equations among scalars, or is a state that does not move if
+        # the dynamics use it, or is left for the end of the span to determine.
         scalars = {n for n, v in t.sources.items() if t.line.locate(v)[1] is None} | set(t.starts)
         apart = [row for row in self.end if not row.sign and names_in(row.expression) <= scalars]
         # The first value of an input is chosen, so an equation for it is a limit on the choice.
@@ -287,6 +291,8 @@ class Dynamics:
                 f"There are more equations than variables; {listed(repr(r.name) for r in rows)} "
                 "can be spared. Is a variable fixed, or an input, that should be free?"
             )
+        # Each state needs one initial condition. A fixed algebraic Var may serve as one, so each of
+        # those is tried in turn, and kept if the system can still be matched.
         unknowns = solved + [t.unknown[name] for name in self.states]
         costs = [0] * len(solved) + [1] * len(self.states)
         for row in [None, *spare]:
