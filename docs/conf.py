@@ -13,12 +13,12 @@ html_show_copyright = False
 myst_heading_anchors = 3
 
 autodoc_default_options = {"members": True, "imported-members": True}
-autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say what each argument is
 napoleon_google_docstring = False
-napoleon_use_ivar = True  # so that a listed attribute and a property do not clash
+# Both sections become plain lists, in which one entry may describe several names.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
-suppress_warnings = ["ref.python"]  # several classes have an attribute of the same name
 
 
 def _data_class(thing: Any) -> Any:
