@@ -83,7 +83,7 @@ def within_region(
     pinned = {name: (best.inputs[name],) * 2 for name, tag in tags.items() if tag.discrete}
     terms = (term.name for term in optimizer.modes.chosen(best.mode))
     inside = request.choosing(only=terms).replace(bounds={**bounds, **pinned})
-    entry = optimizer.solve(inside.nearest(now))
+    entry = optimizer.solve(inside.nearest(now, inside.bounds))
     for name, (low, high) in region.items():
         way_in, room = entry.inputs[name], _FOOTHOLD * (high - low)
         region[name] = narrowed(bounds[name], (min(low, way_in - room), max(high, way_in + room)))

@@ -115,8 +115,7 @@ class MovePenalty(MovePenaltyHooks):
             )
             charge = b.waiver.cost
         switching = sum(fee * left(modes.disjunctions[name]) for name, fee in fees.items())
-        b.applies = Param(initialize=0.0, mutable=True)  # only to the next move, not to a plan
-        b.penalty = Expression(expr=b.applies * (charge + switching))
+        b.penalty = Expression(expr=optimizer.economics.steered * (charge + switching))
         optimizer.add_penalty(b.penalty)
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
@@ -125,7 +124,6 @@ class MovePenalty(MovePenaltyHooks):
         present = selected(cycle.mode if cycle.present is None else cycle.present.mode)
         settings = [(param, now[name]) for name, param in b.current.items()]
         settings += [(param, float(name in present)) for name, param in b.was.items()]
-        settings.append((b.applies, 1.0))
         if self.waive:
             longest = {u: max(abs(x - now[u]) for x in cycle.bounds[u]) for u in self._weights}
             most = sum(weight * longest[u] ** 2 for u, weight in self._weights.items())

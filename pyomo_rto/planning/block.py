@@ -11,7 +11,7 @@ from pyomo.core import Block, Constraint, Expression, Objective, RangeSet, Var, 
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_rto.errors import ModelError
-from pyomo_rto.planning.links import Links
+from pyomo_rto.planning.links import Links, heads_of
 from pyomo_rto.planning.outlook import DAY, Outlook
 from pyomo_rto.planning.statement import read_outlook
 from pyomo_rto.planning.summary import Period, summarise
@@ -19,6 +19,7 @@ from pyomo_rto.process import Process
 from pyomo_rto.process.choice import DisjunctiveProblem
 from pyomo_rto.process.linking import is_on
 from pyomo_rto.process.plan import Plan
+from pyomo_rto.process.tagged import TaggedModel
 from pyomo_rto.process.transformed import snapshot
 
 
@@ -91,11 +92,12 @@ class MultiPeriodData(BlockData):
         if not isinstance(process, Process) or process.objective is None:
             raise ModelError("MultiPeriod takes a Process whose model has an Objective.")
         outlook = read_outlook(process, forecast, start, period, running, stopped)
-        links, hours = Links(process), (outlook.lengths / process.time_unit).tolist()
+        problem = DisjunctiveProblem(process, [*process.inputs, *heads_of(process)])
+        links, hours = Links(problem), (outlook.lengths / process.time_unit).tolist()
         # A tuple hides these from Pyomo, which would take them for components of this block.
         self._made_from = (links, outlook)
         self.periods = RangeSet(0, len(hours) - 1)
-        self._copy(links, outlook)
+        self._copy(problem, links, outlook)
 
         self.level = Var(
             list(process.inventories),
@@ -142,10 +144,9 @@ class MultiPeriodData(BlockData):
         sense = process.objective.sense
         self.total = Objective(expr=int(sense) * cost, sense=sense)
 
-    def _copy(self, links: Links, outlook: Outlook) -> None:
+    def _copy(self, problem: DisjunctiveProblem, links: Links, outlook: Outlook) -> None:
         """Make each period's copy of the economic problem, with names for what links it."""
         process = links.process
-        problem = DisjunctiveProblem(process, [*process.inputs, *links.heads])
         for tie in process.structure.ties:
             problem.find(tie).activate()
         economics = problem.block
@@ -196,7 +197,7 @@ class MultiPeriodData(BlockData):
                 self.head[name, t] = self.quantity["tag", name, t] == self.level[name, t]
         self.final[name] = self.level[name, len(hours)] >= outlook.finals[name]
 
-    def _commit(self, name: str, process: Process, outlook: Outlook) -> Any:
+    def _commit(self, name: str, process: TaggedModel, outlook: Outlook) -> Any:
         """Add a unit's rules, and return the cost of its starts and stops."""
         rules, was = process.commitments[name], outlook.spell(name).on
         if was is not None:
@@ -266,7 +267,7 @@ class MultiPeriodData(BlockData):
         return summarise(links, outlook, periods)
 
 
-def _mode(process: Process, binaries: Mapping[str, float]) -> dict[str, str]:
+def _mode(process: TaggedModel, binaries: Mapping[str, float]) -> dict[str, str]:
     """Return the mode that the values of the terms' binaries and of the integers stand for."""
     mode = {}
     for name, terms in process.modes.disjunctions.items():

@@ -22,6 +22,8 @@ __all__ = ["Horizon"]
 
 logger = logging.getLogger(__name__)
 
+GAP = 1e-3  # far less than what a forecast's errors cost
+
 
 class Horizon:
     """Have a loop plan ahead in each cycle, and carry out the plan's first period.
@@ -58,7 +60,7 @@ class Horizon:
         forecast: Any = None,
         *,
         period: Any = None,
-        gap: float = 1e-3,
+        gap: float = GAP,
         time_limit: Any = None,
     ) -> None:
         self.lengths = lengths_of("periods", periods)

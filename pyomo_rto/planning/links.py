@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import math
+from itertools import combinations
 from typing import Any
 
-from pyomo_rto.process import Process
-from pyomo_rto.process.expressions import variables
 from pyomo_rto.process.problem import Problem
+from pyomo_rto.process.switching import Switching
+from pyomo_rto.process.tagged import TaggedModel
 
 _UNBOUNDED = 1e3  # an input without bounds moves no further than this many times its scale
+
+
+def heads_of(process: TaggedModel) -> list[str]:
+    """Return the inventories whose levels enter the model."""
+    return [name for name, inventory in process.inventories.items() if inventory.level is not None]
 
 
 class Links:
@@ -31,12 +37,12 @@ class Links:
         The Var behind each term and each integer.
     """
 
-    def __init__(self, process: Process) -> None:
-        process.refresh()
-        self.process, modes = process, process.modes
-        self.heads = [name for name, x in process.inventories.items() if x.level is not None]
+    def __init__(self, problem: Problem) -> None:
+        process = self.process = problem.process
+        modes, switching = process.modes, Switching(problem)
+        self.heads = heads_of(process)
         self.binaries = {name: term.binary for name, term in modes.terms.items()} | modes.integers
-        self.jumps = {name: self._concerning(name) for name in process.inputs}
+        self.jumps = {name: self._concerning(name, switching) for name in process.inputs}
         self.jumps = {name: switches for name, switches in self.jumps.items() if switches}
         self.ramps = [u for u in process.inputs if min(self.reach(u, 1.0)) < self._span(u)]
         self.jumps = {name: self.jumps[name] for name in self.ramps if name in self.jumps}
@@ -49,18 +55,20 @@ class Links:
             *(("ramp", name) for name in self.ramps),
         ]
 
-    def _concerning(self, name: str) -> list[str]:
+    def _concerning(self, name: str, switching: Switching) -> list[str]:
         """Return the switches whose change lets an input jump."""
-        process = self.process
-        if process.inputs[name].max_jump is None:
+        modes, found = self.process.modes, []
+        if self.process.inputs[name].max_jump is None:
             return []
-        component = process.inputs[name].component
-        return [
-            term.name
-            for terms in process.modes.disjunctions.values()
-            if any(var is component for t in terms for row in t.rows for var in variables(row.expr))
-            for term in terms
-        ]
+        for choice, terms in modes.disjunctions.items():
+            for one, other in combinations([term.name for term in terms], 2):
+                if name in switching.inputs({choice: one}, {choice: other}):
+                    # Of only two terms, the change of either tells all.
+                    found += [one] if len(terms) == 2 and not terms[0].parent else [one, other]
+        for choice, var in modes.integers.items():
+            if var.is_binary() and name in switching.inputs({choice: "0"}, {choice: "1"}):
+                found.append(choice)
+        return list(dict.fromkeys(found))
 
     def _span(self, name: str) -> float:
         low, high = self.process.inputs[name].own_limits()

@@ -18,7 +18,7 @@ import numpy as np
 
 from pyomo_rto.errors import SolveError
 from pyomo_rto.planning.outlook import DAY, Outlook
-from pyomo_rto.planning.points import OperatingPoint, PeriodSolver
+from pyomo_rto.planning.points import OperatingPoint, PeriodSolver, Recipe
 from pyomo_rto.process.linking import is_on
 from pyomo_rto.solvers.gdp.highs import Status, new_highs, run
 
@@ -48,7 +48,7 @@ class Cell:
     """
 
     mode: dict[str, str]
-    switches: np.ndarray
+    units: tuple[bool, ...]
     lower: np.ndarray
     upper: np.ndarray
     column: int
@@ -258,10 +258,13 @@ class Master:
         """Return a point's cost and linked quantities in a period."""
         return point.outcome(t, self.guesses[t])
 
-    def cost_of(self, t: int, point: OperatingPoint, prices: np.ndarray) -> float:
-        """Return a point's rate of cost, with its linked quantities at some prices."""
-        violation = _LIMIT * point.violation * self.solver.scales[0]
-        return float(prices @ self.outcome(t, point) + violation)
+    def costs_of(self, t: int, points: list[OperatingPoint], recipe: Recipe) -> np.ndarray:
+        """Return some points' rates of cost in a period, at a recipe's prices."""
+        costs = np.array([self.outcome(t, point) for point in points]) @ recipe.prices
+        costs += _LIMIT * self.solver.scales[0] * np.array([point.violation for point in points])
+        if np.any(recipe.switch_prices):
+            costs += np.array([point.switches for point in points]) @ recipe.switch_prices
+        return np.asarray(costs)
 
     def cells_for(self, t: int, point: OperatingPoint) -> list[Cell]:
         """Return the cells of a period that a point belongs in: two, if it is on their border."""
@@ -294,7 +297,7 @@ class Master:
         on = [(row, -1.0) for row, x in zip(self._switch_row[t], like.switches, strict=True) if x]
         column = self._column(0, 1, entries=[(self._one_cell[t], 1), *on])
         row = self._row([(column, -1)], 0, 0)
-        self.cells[t].append(Cell(like.mode, like.switches, lower, upper, column, row))
+        self.cells[t].append(Cell(like.mode, like.units, lower, upper, column, row))
 
     def remove(self, t: int, point: OperatingPoint) -> None:
         """Take a point away from a period."""
@@ -450,9 +453,10 @@ class Master:
             for name, columns in self._level.items()
         }
 
-    def switches(self, t: int) -> np.ndarray:
-        """Return the last solution's switches in a period."""
-        return np.asarray(self._solution[self._switch[t]])
+    def units(self, t: int) -> tuple[bool, ...]:
+        """Return whether each committed unit runs in a period of the last solution."""
+        on = self._solution[self._switch[t][: len(self.process.commitments)]] > 0.5
+        return tuple(on.tolist())
 
     def shortfalls(self) -> list[Shortfall]:
         """Return the rules that the last solution breaks."""

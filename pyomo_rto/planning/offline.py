@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from pyomo.core import ConcreteModel
@@ -18,13 +20,19 @@ from pyomo_rto.planning.outlook import Outlook
 from pyomo_rto.planning.points import PeriodSolver
 from pyomo_rto.planning.search import Effort, PlanSearch
 from pyomo_rto.planning.statement import read_outlook
-from pyomo_rto.planning.summary import plan_of
+from pyomo_rto.planning.summary import CUT_SHORT, level_shortfalls, plan_of
 from pyomo_rto.process import Optimizer, Process
-from pyomo_rto.process.backends import Backend, is_ours
+from pyomo_rto.process.backends import Backend, backend_for, is_ours
 from pyomo_rto.process.deadline import DeadlineError, until
+from pyomo_rto.process.expressions import variables
+from pyomo_rto.process.linking import is_on
+from pyomo_rto.process.modes import Mode
 from pyomo_rto.process.plan import Plan
-from pyomo_rto.process.search import other_search
+from pyomo_rto.process.search import NativeSearch, other_search
 from pyomo_rto.request import Request
+
+_SMALL = 600  # Vars in all periods: up to here, the block is usually solved within a second
+_SECOND_LOOK = 10.0  # seconds
 
 
 class _PricedProblem:
@@ -69,33 +77,59 @@ def plan(
         raise SolveError(f"No plan was found: {str(error).rstrip('.')}.") from None
 
 
-def _by_the_block(process: Process, outlook: Outlook, limit: float) -> Plan:
+def _by_the_block(
+    process: Process, outlook: Outlook, limit: float, modes: Sequence[Mode] = ()
+) -> Plan:
+    """Solve ``MultiPeriod`` with the process's solver, starting from some modes if given."""
     model = ConcreteModel()
-    model.plan = MultiPeriod(process=process, forecast=outlook)
+    model.plan = block = MultiPeriod(process=process, forecast=outlook)
+    for (name, t), switch in block.switch.items() if modes else ():
+        (binary,) = variables(switch)
+        if not binary.fixed:
+            binary.set_value(int(modes[t].get(name, is_on(name, modes[t]))))
     backend: Backend
-    if process.modes:
+    if not process.modes:
+        backend = backend_for(model, process.solver, process.solver_options)
+    elif process.transformation or not is_ours(process.solver):
         backend = other_search(model, process)
     else:
-        backend = Backend(model, process.solver, process.solver_options)
+        backend = NativeSearch(model, process.solver, process.solver_options)
     with until(None if limit == math.inf else time.monotonic() + limit):
         backend.solve()
-    return Plan.from_dict(model.plan.to_plan().to_dict() | {"remark": backend.remark})
+    remark = CUT_SHORT if backend.stopped else ""
+    found = block.to_plan()
+    return replace(found, gap=backend.gap * abs(found.objective), remark=remark)
 
 
 def _by_the_search(
     process: Process, outlook: Outlook, gap: float, limit: float, outside: set[str]
 ) -> Plan:
     solver = process.problem(_PricedProblem, lambda _: None).solver
-    solver.calibrated = False
+    solver.reset()
     solver.begin(Request(values=outlook.values_in(0)))
     effort = Effort(gap, surveys=256, rounds=30, patience=24, exact=True)
-    draft = PlanSearch(solver, outlook, effort, limit).run()
+    ends = time.monotonic() + limit
+    search = PlanSearch(solver, outlook, effort, limit)
+    draft = search.run()
+    found = plan_of(solver, outlook, draft)
 
     def excused(shortfall: Shortfall) -> bool:
         if shortfall.kind == "final" and process.inventories[shortfall.name].final is None:
             return True  # nobody asked for it
         return shortfall.kind in ("lower", "upper", "final") and shortfall.name in outside
 
-    if broken := reasons.unkept(outlook, [s for s in draft.shortfalls if not excused(s)]):
-        raise SolveError(f"at best, {', and '.join(broken)}")
-    return plan_of(solver, outlook, draft)
+    shortfalls = [*draft.shortfalls, *level_shortfalls(outlook, found)]
+    broken = reasons.unkept(outlook, [each for each in shortfalls if not excused(each)])
+    # In a model that is not convex the search can miss a corner, so a small one is solved whole.
+    small = len(process.variables) * len(found) <= _SMALL
+    if small and not outside and (not search.convex or math.isnan(draft.gap)):
+        with suppress(SolveError, DeadlineError):
+            left = min(max(ends - time.monotonic(), limit / 10), _SECOND_LOOK)
+            other = _by_the_block(process, outlook, left, found.modes)
+            gain = int(process.objective.sense) * (found.objective - other.objective)
+            if broken or gain > gap * abs(found.objective):
+                return other
+    if broken:
+        nearest = "in the time allowed" if math.isnan(draft.gap) else "at best"
+        raise SolveError(f"{nearest}, {', and '.join(broken)}")
+    return found

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Constraint, Param, Var
+from pyomo.core import Constraint, Expression, Param, Var
 
 from pyomo_rto.errors import SolveError
 from pyomo_rto.planning.links import Links
@@ -20,6 +20,8 @@ from pyomo_rto.process.linking import is_on
 from pyomo_rto.process.modes import Mode
 from pyomo_rto.request import Request, narrowed
 from pyomo_rto.solvers.private import put, raw_value, stated_bounds
+
+_BLOCK = "plan_prices"
 
 STEEP = 1e2
 """A price or a pull that takes the model to an extreme, or to within 1% of an aim.
@@ -72,8 +74,8 @@ class OperatingPoint:
     outcomes, reports
         For each of those periods: the cost and the linked quantities, and then the model's
         objective and the measurements.
-    switches
-        The state of each committed unit, and of each term that lets an input jump.
+    units, switches
+        Whether each committed unit runs, and the same with each term that lets an input jump.
     violation
         The limits' violations, if they cannot be met, scaled and weighted by priority.
     heads, slopes
@@ -85,6 +87,7 @@ class OperatingPoint:
     mode: Mode
     outcomes: dict[int, np.ndarray]
     reports: dict[int, np.ndarray]
+    units: tuple[bool, ...]
     switches: np.ndarray
     violation: float
     heads: np.ndarray
@@ -112,28 +115,37 @@ class PeriodSolver:
 
     def __init__(self, optimizer: Optimizer) -> None:
         self.optimizer, self.process = optimizer, optimizer.process
-        self.links = links = Links(optimizer.process)
-        problem = optimizer.problem
-        self._cost = optimizer.cost
-        found = links.quantities(problem) | dict(optimizer.economics.ahead.linked.items())
+        self.links = links = Links(optimizer.problem)
+        found = links.quantities(optimizer.problem) | dict(optimizer.economics.ahead.linked.items())
         self._quantities = [found[link] for link in links.linked]
+        # A problem that was rebuilt from a stored cycle has the block already.
+        self._block = optimizer.economics.component(_BLOCK)
+        if self._block is None:
+            self._add_prices()
+        self.reset()
+        self.solves = 0
+        self._base = Request()
+        self._own_bounds: dict[str, tuple[float, float]] = {}
+        self._whole_modes: dict[tuple[bool, ...], Mode] = {}
 
-        b = self._block = optimizer.add_block("plan")
+    def _add_prices(self) -> None:
+        optimizer, links = self.optimizer, self.links
+        b = self._block = optimizer.add_block(_BLOCK)
+        b.cost = Expression(expr=optimizer.cost)
         count, switches = range(len(links.linked)), range(len(links.switches))
         b.price, b.pull, b.aim = (Param(count, initialize=0.0, mutable=True) for _ in range(3))
         b.switch_price = Param(switches, initialize=0.0, mutable=True)
-        binaries = [problem.find(links.binaries[name]) for name in links.switches]
+        binaries = [optimizer.problem.find(links.binaries[name]) for name in links.switches]
         optimizer.add_penalty(
             sum(b.price[j] * z for j, z in enumerate(self._quantities))
             + sum(b.pull[j] * (z - b.aim[j]) ** 2 for j, z in enumerate(self._quantities))
             + sum(b.switch_price[k] * y for k, y in enumerate(binaries))
         )
-        self.scales = np.append(optimizer.objective_scale, np.ones(len(count)))
+
+    def reset(self) -> None:
+        """Forget the scales, so that the next plan does not depend on the last."""
+        self.scales = np.append(self.optimizer.objective_scale, np.ones(len(self.links.linked)))
         self.calibrated = False
-        self.solves = 0
-        self._base = Request()
-        self._own_bounds: dict[str, tuple[float, float]] = {}
-        self._whole_modes: dict[tuple[bool, ...], Mode] = {}
 
     def begin(self, request: Request) -> None:
         """Take the bounds, the margins and the barred terms that hold over the whole plan."""
@@ -172,7 +184,7 @@ class PeriodSolver:
     def _evaluator(self) -> Any:
         problem = self.optimizer.problem
         outputs = [problem.outputs.get(y, problem.expression(y)) for y in self.process.measurements]
-        reported = [self._cost, *self._quantities, problem.objective, *outputs]
+        reported = [self._block.cost, *self._quantities, problem.objective, *outputs]
         return problem.backend.evaluator(reported)
 
     @cached_property
@@ -191,7 +203,7 @@ class PeriodSolver:
         theirs = self.process.modes.disjunctions
         return {terms[0].name for name, terms in own if name not in theirs and not terms[0].parent}
 
-    def pressing(self, j: int, sign: int) -> np.ndarray:
+    def pressing(self, j: int, sign: float) -> np.ndarray:
         """Return the prices that take one quantity down to its least, or with -1 up to its most."""
         prices = np.eye(len(self.scales))[0]
         prices[j] = sign * STEEP * self.scales[0] / self.scales[j]
@@ -209,28 +221,45 @@ class PeriodSolver:
         return recipe._replace(prices=prices, switch_prices=factor * recipe.switch_prices)
 
     def calibrate(self, values: Mapping[str, float], heads: np.ndarray) -> None:
-        """Measure the ``scales`` from the extremes of one period."""
+        """Measure the ``scales`` from the extremes of one period.
+
+        The prices that reach the extremes depend on those scales. So they are raised a
+        thousandfold at a time, until every quantity has moved and then moves no further.
+        """
         alone, count = Prices([], [0], np.zeros((1, 0))), len(self.scales)
-        for _ in range(3):  # the prices that reach the extremes depend on the scales
-            prices = [self.pressing(j, sign) for j in range(1, count) for sign in (1, -1)]
-            outcomes, before = [], self.scales[0] / self.scales
-            for each in (np.eye(count)[0], *prices):
-                with suppress(SolveError):
-                    outcomes.append(self.solve(Recipe(each), values, alone, heads).outcomes[0])
-            if not outcomes:
-                return
-            self.rescale([np.array(outcomes)])
-            if (np.abs(np.log10(self.scales[0] / self.scales / before)) < 1).all():
-                break
+        outcomes: list[np.ndarray] = []
+
+        def try_prices(prices: np.ndarray) -> None:
+            with suppress(SolveError):
+                outcomes.append(self.solve(Recipe(prices), values, alone, heads).outcomes[0])
+
+        try_prices(np.eye(count)[0])
+        if not outcomes:
+            return
+        self.rescale([np.array(outcomes)])
+        for j in range(1, count):
+            reached = 0.0
+            for boost in (1.0, 1e3, 1e6):
+                for sign in (boost, -boost):
+                    try_prices(self.pressing(j, sign))
+                before, reached = reached, float(np.ptp([outcome[j] for outcome in outcomes]))
+                if 1e-6 * self.scales[j] < before > reached / 1.1:
+                    break
+        self.rescale([np.array(outcomes)])
         self.calibrated = True
 
-    def rescale(self, tables: Iterable[np.ndarray]) -> None:
-        """Take the ``scales`` from some periods' outcomes, with a row for each point."""
+    def rescale(self, tables: Iterable[np.ndarray]) -> float:
+        """Take the ``scales`` from some periods' outcomes, with a row for each point.
+
+        Return the largest factor by which that changes a steep price.
+        """
         ranges, sizes = np.array([(np.ptp(x, 0), np.abs(x).max(0)) for x in tables]).swapaxes(0, 1)
         found, size = np.append(ranges[:, 0].mean(), ranges[:, 1:].max(0)), sizes.max(0)
         # What hardly moves is measured against its size, and what is zero keeps its scale.
         found = np.where(found > 1e-6 * size, found, size)
-        self.scales = np.where(found > 1e-9 * self.scales, found, self.scales)
+        old, self.scales = self.scales, np.where(found > 1e-9 * self.scales, found, self.scales)
+        change = (self.scales[0] / self.scales) / (old[0] / old)
+        return float(np.maximum(change, 1 / change).max())
 
     def measure(self, request: Request) -> dict[tuple[str, str], float]:
         """Solve a request, and return the linked quantities."""
@@ -277,13 +306,15 @@ class PeriodSolver:
         table, count = self._tabulate(prices), len(self.scales)
         if not np.isfinite(table[:, :count]).all():
             raise SolveError("the objective or a rate is undefined at the forecast's values")
+        switches = [is_on(name, mode) for name in links.switches]
         return OperatingPoint(
             solution,
             recipe,
             mode,
             dict(zip(prices.periods, table[:, :count], strict=True)),
             dict(zip(prices.periods, table[:, count:], strict=True)),
-            np.array([is_on(name, mode) for name in links.switches], float),
+            tuple(switches[: len(self.process.commitments)]),
+            np.array(switches, float),
             self._violation(solution),
             heads.copy(),
         )

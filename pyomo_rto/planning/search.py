@@ -82,6 +82,12 @@ class _Situation:
     def periods(self) -> list[int]:
         return self.prices.periods
 
+    def fitting(self, recipe: Recipe) -> list[OperatingPoint]:
+        """Return the known points in a recipe's mode, or in its state of the units."""
+        if recipe.mode is not None:
+            return [point for point in self.points if point.mode == recipe.mode]
+        return [point for point in self.points if recipe.units in (None, point.units)]
+
 
 class PlanSearch:
     """One search for a plan.
@@ -99,6 +105,8 @@ class PlanSearch:
     ) -> None:
         self.solver, self.outlook, self.effort = solver, outlook, effort
         self.deadline = time.perf_counter() + seconds
+        self._end_of_survey = time.perf_counter() + seconds / 3  # of its optional part
+        self.convex = not solver.links.heads  # as far as the search has seen
         self.hints = hints or {}
         self.process, self.links = solver.process, solver.links
         self._units = len(self.process.commitments)
@@ -119,9 +127,7 @@ class PlanSearch:
         situations = []
         for periods in groups.values():
             table = np.array([[forecast[name][t] for name in tags] for t in periods], float)
-            # High prices make waste dear, so the points that they choose are the efficient ones.
-            ranks = table.argsort(axis=0).argsort(axis=0).sum(axis=1)
-            situations.append(_Situation(Prices(tags, periods, table), periods[ranks.argmax()]))
+            situations.append(_Situation(Prices(tags, periods, table), periods[_dearest(table)]))
         return situations, {t: situation for situation in situations for t in situation.periods}
 
     # The search.
@@ -162,6 +168,8 @@ class PlanSearch:
             best, start = draft, dict(enumerate(mixture.cell for mixture in draft.mixtures))
             if settled:
                 return best
+            if self._late:
+                break
         assert best is not None
         return best._replace(gap=math.nan)
 
@@ -255,9 +263,9 @@ class PlanSearch:
             return 0.0
         recipes = []
         for t, mixture in enumerate(mixtures):
-            states = [self._state(mixture.cell.switches)]
+            states = [mixture.cell.units]
             if self._thorough and self.effort.exact:
-                states = list(dict.fromkeys(self._state(c.switches) for c in self.master.cells[t]))
+                states = list(dict.fromkeys(c.units for c in self.master.cells[t]))
             recipes.append([Recipe(mixture.prices, units=state) for state in states])
         return self._price(mixtures, recipes)
 
@@ -267,14 +275,11 @@ class PlanSearch:
         for t in {shortfall.period for shortfall in shortfalls if shortfall.kind == "commitment"}:
             situation = self._situation_of[t]
             known = len(situation.points)
-            self._survey_state(situation, self._state(self.master.switches(t)))
+            self._survey_state(situation, self.master.units(t))
             for s, point in itertools.product(situation.periods, situation.points[known:]):
                 self.master.add(s, point)
                 found = True
         return found
-
-    def _state(self, switches: np.ndarray) -> tuple[bool, ...]:
-        return tuple((switches[: self._units] > 0.5).tolist())
 
     # Pricing.
 
@@ -282,44 +287,44 @@ class PlanSearch:
         """Ask the full model for better points, and return the gain that they promise, in money."""
         total, negligible = 0.0, self._tolerance / len(mixtures)
         for situation in self._situations:
-            idle = 0
+            idle, patience = 0, max(self.effort.patience // len(recipes[situation.typical]), 2)
             for t in _spread(situation.periods):
-                gain, known = 0.0, len(situation.points)
-                for recipe in recipes[t]:
-                    if idle < self.effort.patience and not self._late:
-                        self._solve(t, self.solver.tamed(recipe))
-                    gain = max(gain, self._offer(t, mixtures[t], recipe))
+                gains, known = np.zeros((len(recipes[t]), 2)), len(situation.points)
+                for i, recipe in enumerate(recipes[t]):
+                    # What like periods have found comes first, since it costs no solve.
+                    gains[i, 0] = self._offer(t, mixtures[t], recipe, situation.fitting(recipe))
+                    if idle < patience and not self._late:
+                        point = self._solve(t, self.solver.tamed(recipe))
+                        gains[i, 1] = self._offer(t, mixtures[t], recipe, [point] if point else [])
                 if self._thorough:
                     self._survey_modes(situation, known)
-                idle = 0 if gain > negligible else idle + 1
-                total += gain
+                idle = 0 if gains[:, 1].max() > negligible else idle + 1
+                total += gains.sum(axis=1).max()
         return total
 
-    def _offer(self, t: int, mixture: Mixture, recipe: Recipe) -> float:
-        """Give a period the known point that suits a recipe best, and return the gain in money."""
+    def _offer(
+        self, t: int, mixture: Mixture, recipe: Recipe, candidates: list[OperatingPoint]
+    ) -> float:
+        """Give a period the point that suits a recipe best, and return the gain in money."""
         master = self.master
-
-        def worth(point: OperatingPoint) -> float:
-            switching = float(np.sum(recipe.switch_prices * point.switches))
-            return master.cost_of(t, point, recipe.prices) + switching
-
-        def fits(point: OperatingPoint) -> bool:
-            if recipe.mode is not None:
-                return point.mode == recipe.mode and mixture.cell in master.cells_for(t, point)
-            return recipe.units is None or recipe.units == self._state(point.switches)
-
-        candidates = [point for point in self._situation_of[t].points if fits(point)]
         if self.links.heads:  # a point from another level is only an estimate
             candidates = [p for p in candidates if (p.heads == master.guesses[t]).all()]
+        if recipe.mode is None:
+            cells = [c for c in master.cells[t] if recipe.units in (None, c.units)]
+        else:
+            cells = [mixture.cell]
+            if np.isfinite([mixture.cell.lower, mixture.cell.upper]).any():
+                candidates = [p for p in candidates if mixture.cell in master.cells_for(t, p)]
         if not candidates:
             return 0.0
-        best = min(candidates, key=worth)
-        held = [worth(point) for cell in master.cells[t] for point in cell.points if fits(point)]
-        gain = min(held, default=math.inf) - worth(best)
-        if gain <= 1e-3 * self._tolerance / float(master.hours.sum()):
+        held = [point for cell in cells for point in cell.points]
+        costs = master.costs_of(t, [*candidates, *held], recipe)
+        best = int(costs[: len(candidates)].argmin())
+        gain = float(costs[len(candidates) :].min(initial=math.inf) - costs[best])
+        if gain <= 1e-2 * self._tolerance / float(master.hours.sum()):
             return 0.0
-        master.add(t, best)
-        return min(gain, self.solver.scales[0]) * float(master.hours[t])
+        master.add(t, candidates[best])
+        return float(min(gain, self.solver.scales[0]) * master.hours[t])
 
     def _solve(self, t: int, recipe: Recipe) -> OperatingPoint | None:
         """Solve one period, and keep the point for all like periods. Return None if that fails."""
@@ -333,11 +338,11 @@ class PlanSearch:
         except (SolveError, DeadlineError) as error:
             self._failure = error
             return None
-        for known in situation.points:
-            if known.mode == point.mode and (known.heads == heads).all():
-                miss = known.outcomes[t] - point.outcomes[t]
-                if (np.abs(miss) <= _SAME * solver.scales).all():
-                    return known
+        alike = situation.fitting(Recipe(self._free, mode=point.mode))
+        if alike := [known for known in alike if not heads.size or (known.heads == heads).all()]:
+            misses = np.array([known.outcomes[t] for known in alike]) - point.outcomes[t]
+            if (same := (np.abs(misses) <= _SAME * solver.scales).all(axis=1)).any():
+                return alike[int(same.argmax())]
         if self.links.heads:
             point.slopes = self._slopes(t, point)
         situation.points.append(point)
@@ -370,27 +375,36 @@ class PlanSearch:
 
     def _survey(self) -> None:
         """Find the first points of each situation, and the quantities' ranges."""
-        solver = self.solver
-        if not solver.calibrated:
-            first = self._situations[0]
-            solver.calibrate(self.outlook.values_in(first.typical), self._heads)
-        for situation in self._situations:
-            if self._thorough:
-                for state in itertools.product((False, True), repeat=self._units):
-                    self._survey_state(situation, state)
-                self._survey_modes(situation, 0)
-            else:
-                self._seed(situation)
-            if self._late:
-                raise SolveError("the time limit was reached")
-            if not situation.points:
-                raise SolveError(f"period {situation.periods[0]} has no solution: {self._failure}")
-        if self._thorough:
-            solver.rescale(
+        solver, outlook = self.solver, self.outlook
+        if not solver.calibrated or not (self._thorough or self.hints):
+            tags = self._situations[0].prices.tags
+            dearest = _dearest(
+                np.array([[outlook.forecast[k][t] for k in tags] for t in outlook.periods])
+            )
+            solver.calibrate(outlook.values_in(dearest), self._heads)
+        for _ in range(2):  # once more, if the scales prove to have been far off
+            for situation in self._situations:
+                self._survey_situation(situation)
+            tables = (
                 np.array([point.outcomes[t] for point in situation.points])
                 for situation in self._situations
                 for t in situation.periods
             )
+            if not self._thorough or solver.rescale(tables) < 10:
+                break
+
+    def _survey_situation(self, situation: _Situation) -> None:
+        if self._thorough:
+            situation.surveyed.clear()
+            for state in itertools.product((False, True), repeat=self._units):
+                self._survey_state(situation, state)
+            self._survey_modes(situation, 0)
+        else:
+            self._seed(situation)
+        if self._late:
+            raise SolveError("the time limit was reached")
+        if not situation.points:
+            raise SolveError(f"period {situation.periods[0]} has no solution: {self._failure}")
 
     def _seed(self, situation: _Situation) -> None:
         """Find points for one schedule that the commitments allow, in place of a survey.
@@ -459,7 +473,8 @@ class PlanSearch:
         pending = [(low, high, f"middle {j} ")]
         # Where every period has a situation of its own, pricing finds its points more cheaply.
         allowed = 4 * self.effort.surveys // (len(self._situations) * 2**self._units)
-        while pending and allowed > 0 and not self._late:
+        allowed = min(allowed, 3 * len(situation.periods) + 12 * (len(self._situations) == 1))
+        while pending and allowed > 0 and time.perf_counter() < self._end_of_survey:
             low, high, label = pending.pop(0)
             a, b = low.outcomes[t][j], high.outcomes[t][j]
             if b - a < 0.02 * scales[j]:
@@ -475,6 +490,11 @@ class PlanSearch:
                 - share * high.outcomes[s][0]
                 for s in situation.periods
             ]
+            self.convex &= (
+                middle.mode != low.mode
+                or middle.mode != high.mode
+                or bool(max(bends) < 1e-4 * scales[0])
+            )
             # Halving an interval leaves a quarter of the error of its chord.
             if np.abs(bends).mean() / 4 > max(self.effort.gap, 3e-5) * scales[0]:
                 pending += [(low, middle, label + "<"), (middle, high, label + ">")]
@@ -513,7 +533,7 @@ class PlanSearch:
         widths = np.ptp(table, axis=0)[1:] / scales[1:]
         if not widths.size or widths.max() <= _SAME:
             return
-        j = int(widths.argmax()) + 1
+        j, self.convex = int(widths.argmax()) + 1, False
         for s in self._situation_of[t].periods:
             mixed: Any = sum(w * master.outcome(s, each) for each, w in mixture.weights.items())
             cells = [c for c in master.cells[s] if mixture.weights.keys() <= c.points.keys()]
@@ -526,6 +546,11 @@ class PlanSearch:
                     if abs(master.outcome(s, point)[j] - at) < 0.1 * widths.max() * scales[j]:
                         at = master.outcome(s, point)[j]
                 master.split(s, cell, j, at)
+
+
+def _dearest(prices: np.ndarray) -> int:
+    """Return the row with the highest prices. They make waste dear, so its points are efficient."""
+    return int(prices.argsort(axis=0).argsort(axis=0).sum(axis=1).argmax())
 
 
 def _spread(periods: list[int]) -> Iterator[int]:

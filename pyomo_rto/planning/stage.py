@@ -73,8 +73,8 @@ class LookAhead:
         self._cycle, process, solver = cycle, self.process, self.solver
         now, usual = self._time(cycle), self._cycle_length(cycle)
         request = request.replace(values={**request.values, **self._latest(cycle)})
-        # Bounds and Params that other stages have set for this move do not hold for later ones.
-        lasting = request.replace(bounds=cycle.bounds, settings=())
+        # Bounds that other stages have set for this move do not hold for later ones.
+        lasting = request.replace(bounds=cycle.bounds)
         self._margins_before = request.margins
         solver.begin(lasting.tightened(self._back_off))
         if not solver.calibrated:

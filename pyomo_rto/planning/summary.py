@@ -10,11 +10,14 @@ import numpy as np
 
 from pyomo_rto.planning import reasons
 from pyomo_rto.planning.links import Links
+from pyomo_rto.planning.master import Shortfall
 from pyomo_rto.planning.outlook import Outlook
 from pyomo_rto.planning.points import PeriodSolver
 from pyomo_rto.planning.search import Draft
 from pyomo_rto.process.linking import is_on
 from pyomo_rto.process.plan import Plan
+
+CUT_SHORT = "the search was cut short, so a better plan may exist"
 
 
 class Period(NamedTuple):
@@ -113,7 +116,20 @@ def plan_of(solver: PeriodSolver, outlook: Outlook, draft: Draft) -> Plan:
         if kind in ("inventory", "budget")
     }
     remarks = reasons.unkept(outlook, draft.shortfalls)
-    remarks += ["the search was cut short, so a better plan may exist"] * math.isnan(draft.gap)
+    remarks += [CUT_SHORT] * math.isnan(draft.gap)
     return summarise(
         links, outlook, periods, prices=prices, gap=float(draft.gap), remark="; ".join(remarks)
     )
+
+
+def level_shortfalls(outlook: Outlook, plan: Plan) -> list[Shortfall]:
+    """Return where a plan's levels, as the full model gives them, are out of bounds."""
+    found = []
+    for name, levels in plan.levels.items():
+        (low, high), near = plan.bounds[name], 1e-5 * max(np.ptp(levels), abs(levels[0]))
+        for t, level in enumerate(levels[1:]):
+            beyond = {"lower": -math.inf if low is None else low - level}
+            beyond["upper"] = -math.inf if high is None else level - high
+            beyond["final"] = outlook.finals[name] - level if t == len(plan) - 1 else 0.0
+            found += [Shortfall(kind, name, t, x) for kind, x in beyond.items() if x > near]
+    return found

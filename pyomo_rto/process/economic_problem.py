@@ -26,6 +26,7 @@ from pyomo_rto.request import Bounds, Request
 from pyomo_rto.solvers.private import put, raw_value
 
 _SHUT = 1e-7  # of an input's range: a smaller flow at the optimum is the solver's round-off
+_ROUND_OFF = 1e-14  # a smaller cost is a zero, as that of a plant whose units are all off
 _TIE_BREAK = 1e-7  # the weight of the cost beside a distance, where it has a Var to settle
 
 
@@ -123,7 +124,8 @@ class EconomicProblem(DisjunctiveProblem):
                 if size > 1e-9 * self.limit_scales[name]:
                     self.limit_scales[name] = size
             level = abs(simulation.report.values()[-1])
-            self.objective_scale = max(objective, 0.01 * level) or 1.0
+            size = max(objective, 0.01 * level)
+            self.objective_scale = size if size > _ROUND_OFF else 1.0
 
     def reported(self) -> list[Any]:
         """The tags, the limits' excesses and the objective, with any corrections made to them."""
@@ -190,6 +192,7 @@ class EconomicProblem(DisjunctiveProblem):
         economy = (_TIE_BREAK if process.by_mode.settles else 0.0) if pull else 1.0
         put(b.economy, economy / self.objective_scale)
         put(b.pull, pull)
+        put(b.steered, float(request.steered))
         if type(self.backend) is Backend:  # a linear model must stay linear for another solver
             wanted = zip(b.parts, (economy, pull, slacks), strict=True)
             b.total.set_value(sum(part for part, needed in wanted if needed))

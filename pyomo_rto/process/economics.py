@@ -49,6 +49,8 @@ class EconomicsData(BlockData):
     room, shift, most, weight, price : Param
         For each limit: minus its margin, how far it has been loosened, the largest slack, the
         weight of a violation, and the cost of each unit that is bought.
+    steered : Param
+        A factor for a cost of the next move. It is 0 in the solves for a plan's later periods.
     penalties : list
         Costs, in the objective's units, that steer the optimum but are not reported.
 
@@ -77,6 +79,7 @@ class EconomicsData(BlockData):
         """Declare the problem. Without arguments, it waits for ``declare`` and ``finish``."""
         self.excess = Expression(AnyIndex)
         self.penalties: list[Any] = []
+        self.steered = Param(initialize=1.0, mutable=True)
         if objective is None and limits is None:
             return
         if getattr(objective, "ctype", None) is not Objective or objective.is_indexed():

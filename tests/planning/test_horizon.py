@@ -336,6 +336,17 @@ def test_a_peak_that_has_been_paid_for_is_used_again():
     assert [rate for _, rate, _ in plant.log] == pytest.approx([6, 2, 6], abs=0.15)
 
 
+def test_a_what_if_plans_again(tmp_path):
+    with mill_loop(store=tmp_path / "run.db", move=rto.MovePenalty(1e-4)) as loop:
+        loop.step()
+    (record,) = rto.History.load(tmp_path / "run.db")
+    assert record.setpoints["feed"] > 60
+    assert rto.what_if(mill.process(), record).inputs == pytest.approx(record.setpoints)
+    dear = rto.what_if(mill.process(), record, {"price": 500})
+    assert dear.inputs["feed"] == 0 and "planned again: 'mill' rests" in dear.remark
+    assert rto.what_if(mill.process(), record, {"price": -5}).inputs["feed"] == pytest.approx(120)
+
+
 def test_the_operator_can_move_a_levels_bound():
     loop = mill_loop()
     loop.set_limits({"silo.lower": 450})

@@ -17,6 +17,7 @@ from pyomo_rto.loop.cases.capture import MAPPINGS, unpack
 from pyomo_rto.loop.choice import within_region
 from pyomo_rto.loop.readings import checked_limits
 from pyomo_rto.loop.record import Record
+from pyomo_rto.planning.rolling import plan_again
 from pyomo_rto.process import Optimizer, Process, Solution
 from pyomo_rto.process.tags import read_bounds
 from pyomo_rto.request import Request
@@ -92,14 +93,17 @@ def what_if(
         request = request.replace(region={})
     remarks = case.check()
     try:
+        if "outlook" in record.details and (values or bounds or limits or chosen):
+            request, why = plan_again(
+                case.optimizer, record.details["outlook"], case.request, request
+            )
+            remarks.append(f"The horizon was planned again{': ' * bool(why)}{why}.")
         solution = case.solve(request)
     except SolveError as error:
         why = case.optimizer.problem.in_own_names(error).rstrip(".")
         raise SolveError(f"No optimum was found for cycle {record.cycle}: {why}.") from None
     if stopped := _on_region(process, request, solution):
         remarks.append(f"That cycle's trust region holds {listed(map(repr, stopped))} back.")
-    if "plan" in record.details and request.values != case.request.values:
-        remarks.append("The later periods stay as they were planned.")
     return dataclasses.replace(solution, remark=" ".join([*remarks, solution.remark]).strip())
 
 
