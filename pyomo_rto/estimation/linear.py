@@ -23,8 +23,10 @@ _HUGE = 1e60
 
 
 def compact(matrix: Any) -> Any:
-    """Return a sparse matrix as an array if it is small."""
-    return matrix.toarray() if max(matrix.shape) <= _SMALL else sparse.csr_array(matrix)
+    """Return a matrix as an array if it is small, and otherwise as a sparse one."""
+    if max(matrix.shape) > _SMALL:
+        return sparse.csr_array(matrix)
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def scaled(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:

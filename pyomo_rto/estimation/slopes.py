@@ -53,7 +53,10 @@ class Differentiator:
         exact = problem.backend.sensitivity()
         if exact is not None:
             free, rows, active = exact.variables, exact.constraints, exact.active
-            jacobian, tags = compact(exact.jacobian), compact(problem.report.jacobian(free))[:count]
+            jacobian, tags = (
+                compact(exact.jacobian),
+                compact(problem.report.compact_jacobian(free))[:count],
+            )
         else:
             rows = problem.constraints()
             free, both = self._differentiate(rows)

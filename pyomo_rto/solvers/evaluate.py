@@ -13,6 +13,8 @@ from scipy import sparse
 from pyomo_rto.solvers.external import interruptible
 from pyomo_rto.solvers.translate import Translator, column, values_of
 
+_SMALL = 2000  # entries. Making a sparse matrix takes as long as filling so many.
+
 
 class Buffered:
     """A CasADi function bound to NumPy arrays: fill ``args``, ``run()``, read ``results``."""
@@ -73,6 +75,19 @@ class Evaluator:
 
     def jacobian(self, wrt: Sequence[Any]) -> sparse.csr_array:
         """Partial derivatives at the present values, a column for each Var or Param in ``wrt``."""
+        numbers, places = self._partials(wrt)
+        return sparse.csr_array((numbers, places), shape=(len(self.expressions), len(wrt)))
+
+    def compact_jacobian(self, wrt: Sequence[Any]) -> Any:
+        """Return ``jacobian``, as a plain array if it is so small that sparsity only costs time."""
+        if len(self.expressions) * len(wrt) > _SMALL:
+            return self.jacobian(wrt)
+        numbers, places = self._partials(wrt)
+        matrix = np.zeros((len(self.expressions), len(wrt)))
+        matrix[places] = numbers
+        return matrix
+
+    def _partials(self, wrt: Sequence[Any]) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         if self._translator.outdated():
             self._compile()
         function, rows, leaves = self._jacobian
@@ -81,7 +96,4 @@ class Evaluator:
         place = {id(component): j for j, component in enumerate(wrt)}
         columns = np.array([place.get(id(leaf), -1) for leaf in self.leaves], dtype=np.intp)[leaves]
         kept = columns >= 0
-        return sparse.csr_array(
-            (function.results[0][kept], (rows[kept], columns[kept])),
-            shape=(len(self.expressions), len(wrt)),
-        )
+        return function.results[0][kept], (rows[kept], columns[kept])

@@ -122,10 +122,11 @@ class Sensitivity:
             if component.is_variable_type() and not component.fixed:
                 raise ModelError(f"'{component.name}' is free. Fix it to use it as a parameter.")
         outputs = of if isinstance(of, Evaluator) else Evaluator(of)
-        partials, n = outputs.jacobian([*self.variables, *wrt]), self._nlp.n
+        columns, n = [*self.variables, *wrt], self._nlp.n
         if not n or not len(wrt):
-            return np.asarray(partials.toarray()[:, n:])
+            return np.asarray(outputs.jacobian(columns).toarray()[:, n:])
         large = n * len(wrt) > _SMALL
+        partials = outputs.jacobian(columns) if large else outputs.compact_jacobian(columns)
         shift, change = self._pushes(wrt, large)
         kkt, factors = self._system
         count, change = kkt.free.size, change[kkt.unknowns]
