@@ -45,6 +45,15 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def money(amount: float, doubt: float = 0.0) -> str:
+    """Write an amount without an exponent, to four figures or to two of its doubt."""
+    size = max(abs(amount) / 1e3, doubt / 10)
+    if not 1e-9 < size < 1e12:
+        return f"{amount + 0.0:.3g}"
+    decimals = -math.floor(math.log10(size))
+    return f"{round(amount, decimals) + 0.0:,.{max(decimals, 0)}f}"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the known names nearest to a wrong one."""
     by_case = {word.lower(): word for word in known}

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pyomo_rto.analysis.appraisal import Appraisal
-from pyomo_rto.errors import ModelError, SolveError, probability
+from pyomo_rto.errors import ModelError, SolveError, money, probability
 from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle, Verdict
 
@@ -60,7 +60,7 @@ class ProfitTest:
         accept = statistic > max(threshold, 0.0)
         if abs(gain) <= least:
             return Verdict(accept, "the predicted gain is nil, so it is not significant")
-        amount = f"{gain:.3g} +- {std:.2g}" if std > least else f"{gain:.3g}"
+        amount = f"{money(gain, std)} +- {money(std, std)}" if std > least else money(gain)
         judgement = "significant" if accept else "not significant"
         return Verdict(accept, f"the predicted gain, {amount}, is {judgement}")
 

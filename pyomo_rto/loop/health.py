@@ -13,6 +13,7 @@ from typing import Any
 
 from scipy import special
 
+from pyomo_rto.errors import money
 from pyomo_rto.loop import service
 from pyomo_rto.loop.history import History
 from pyomo_rto.loop.record import Alarm, Record
@@ -148,7 +149,9 @@ class Monitor:
         for tag, why in faults.items():
             if (run := self._run(f"meter {tag}", True)) >= _OUT:
                 cause = f"'{tag}' has been left out for {run} cycles, because it {why}."
-                yield Alarm("meter", tag, cause, "Have the instrument and its signal checked.")
+                action = "Have the instrument and its signal checked."
+                action += " If they are sound, mend the model." * (tag not in record.bad)
+                yield Alarm("meter", tag, cause, action)
         for tag in pinned:
             if (run := self._run(f"input {tag}", True)) >= _OUT:
                 yield Alarm(
@@ -178,7 +181,7 @@ class Monitor:
             yield Alarm(
                 "gains",
                 "",
-                f"Recent moves were predicted to gain {promised:.3g}, and gained {earned:.3g}.",
+                f"Recent moves were to gain {money(promised)}, and gained {money(earned)}.",
                 "The model's slopes are wrong here. Audit the run, and mend the model or use "
                 "ModifierAdaptation.",
             )

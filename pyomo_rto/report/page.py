@@ -16,10 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_rto.errors import DataError, counted, listed
+from pyomo_rto.errors import DataError, counted, listed, money
 from pyomo_rto.loop import History, health, service
 from pyomo_rto.loop.audit import Audit
-from pyomo_rto.loop.audit.result import money
 from pyomo_rto.report.charts import Charts
 from pyomo_rto.report.digest import Digest, outcome
 
@@ -202,7 +201,12 @@ class Page:
         digest, last = self.digest, self.digest.last
         assert last is not None
         span = counted(digest.size, "cycle")
-        if times := [time for time in digest.times if time]:
+        times = [time for time in digest.times if time]
+        if times and times[0].endswith(" s"):  # a simulation's seconds, which have no date
+            span += (
+                f", over {sum(digest.tally.time.values()) / 3600:.4g} h" * digest.durations.timed
+            )
+        elif times:
             span += f", from {times[0]} to {times[-1]}{digest.x_label.partition('time')[2]}"
         counts = Counter(digest.decisions.outcome).most_common()
         cards = [(f"latest {self.goal.lower()}", _number(_latest(digest.series("objective"))))]

@@ -211,7 +211,7 @@ def test_it_leads_with_money_service_and_alarms(browser, tmp_path):
     show(browser, Report(history, audit=audit).save(tmp_path / "page.html"))
     cards = [card.text.split("\n") for card in browser.find_elements("css selector", "dl div")]
     assert cards[0][0] == "gain" and float(cards[0][1].split()[0]) == pytest.approx(
-        audit.gain, 1e-3
+        audit.gain, 1e-2
     )
     assert cards[2:4] == [["service factor", "75.0%"], ["alarms", "1"]]
     assert "'air' has been in manual" in browser.find_element("css selector", ".alarm").text

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from pyomo_rto import plotting
+from pyomo_rto.errors import money
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,14 +29,6 @@ class OnOff(NamedTuple):
     rate: float
     interval: tuple[float, float]
     periods: tuple[int, int]
-
-
-def money(amount: float, doubt: float = 0.0) -> str:
-    """Write an amount without an exponent, to four figures or to two of its doubt."""
-    size = max(abs(amount) / 1e3, doubt / 10)
-    if not 1e-9 < size < math.inf:
-        return f"{amount + 0.0:.3g}"
-    return f"{amount + 0.0:,.{max(0, -math.floor(math.log10(size)))}f}"
 
 
 @dataclass(frozen=True, eq=False)
