@@ -12,6 +12,7 @@ from numbers import Real
 from pyomo_rto.loop.history import History, Record
 
 _GAP = 5.0  # usual periods after which the loop is taken to have been stopped
+_START = 500  # cycles in which a history must show its clock
 _RECENT = 25  # cycles that set the usual period
 
 
@@ -40,17 +41,19 @@ class Durations:
 
     def __init__(self, history: History) -> None:
         self._history, self._real = history, bool(history.about.get("real"))
-        times = (seconds_of(record, self._real) for record in history)
+        start = list(islice(history, _START))
+        if any("numbered" in record.details for record in start):  # such times only count rows
+            start = []
+        times = (seconds_of(record, self._real) for record in start)
         first = islice((time for time in times if time is not None), _RECENT)
         self._recent = deque((b - a for a, b in pairwise(first) if b > a), _RECENT)
-        if not self._recent and history.about.get("period"):
-            self._recent.append(history.about["period"])
-        self.timed = bool(self._recent)
+        self._period = history.about.get("period")
+        self.timed = bool(self._recent or self._period)
         self.gaps, self.gap_time, self.reversals = 0, 0.0, 0
 
     def __iter__(self) -> Iterator[tuple[Record, float]]:
-        if not self.timed:
-            yield from ((record, 1.0) for record in self._history)
+        if not self._recent:
+            yield from ((record, self._period or 1.0) for record in self._history)
             return
         usual, reached = statistics.median(self._recent), None
         for count, record in enumerate(self._history):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from pyomo_rto.data.samples import is_numbered
 from pyomo_rto.errors import SolveError
 from pyomo_rto.loop.health import Monitor
 from pyomo_rto.loop.orders import Orders
@@ -36,6 +37,8 @@ class Upkeep:
     def before(self, cycle: Cycle) -> None:
         """Look at a cycle before the model learns from it."""
         self._gains.before(cycle)
+        if cycle.samples is not None and is_numbered(cycle.samples.index):
+            cycle.details["numbered"] = True
 
     def after(self, cycle: Cycle, orders: Orders) -> None:
         """Look at a cycle once its optimum has been found."""

@@ -81,6 +81,16 @@ def test_time_is_in_hours_and_a_gap_earns_nothing():
     assert "1 gap, of 10 h" in audit.remarks[0]
 
 
+@pytest.mark.parametrize(("period", "length"), [(None, 1), ("2h", 2)])
+def test_numbered_rows_are_no_clock(period, length):
+    plant = boiler.plant()
+    read = plant.read
+    plant.read = lambda: pd.DataFrame([read()], pd.Index([5 * len(plant.truth)], name="row"))
+    process = boiler.process()
+    history = rto.Loop(process, plant, period=period, screen=rto.SteadyState(tags=[])).run(6)
+    assert rto.audit(process, history).duration == 6 * length
+
+
 def test_cycles_without_readings_and_changed_tags_get_a_remark(plain):
     process, history, truth = plain
     records = [

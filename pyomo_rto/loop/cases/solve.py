@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import weakref
+import threading
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -24,7 +24,7 @@ from pyomo_rto.request import Request
 
 _AGREEMENT = 1e-5  # of the objective's scale: about the solver's tolerance
 
-_rebuilt: weakref.WeakKeyDictionary[Process, Rebuilt] = weakref.WeakKeyDictionary()
+_kept: dict[str, Rebuilt] = {}  # the last one, since questions tend to come in a row
 
 
 def what_if(
@@ -120,7 +120,7 @@ class Rebuilt:
     """A loop's problem, made again from a process and a stored set-up."""
 
     def __init__(self, process: Process, setup: Mapping[str, Any]) -> None:
-        self.key, self.revision = setup.get("key"), process.revision
+        self._made_for = process, process.revision, setup.get("key"), threading.get_ident()
         self.numbers: list[Any] = []
 
         def block(described: dict[str, Any], model: Any) -> Any:
@@ -140,6 +140,15 @@ class Rebuilt:
         self.numbers += [edits.locate(self.optimizer.model, x) for x in setup.get("numbers", ())]
         self.own = {leaf.name: self.optimizer.problem.find(leaf) for leaf in process.numbers}
         self.start = self.optimizer.problem.save()
+
+    def serves(self, process: Process, setup: Mapping[str, Any]) -> bool:
+        """Whether this is the problem of a set-up, and no other thread is using it."""
+        return self._made_for == (
+            process,
+            process.revision,
+            setup.get("key"),
+            threading.get_ident(),
+        )
 
     def _apply(self, model: Any, described: dict[str, Any]) -> list[Any]:
         nodes = edits.apply(model, described)
@@ -176,12 +185,9 @@ class Case:
                 "nothing to solve again. Choose a cycle that has an optimum."
             )
         try:
-            rebuilt = _rebuilt.get(process)
-            if not rebuilt or (rebuilt.key, rebuilt.revision) != (
-                setup.get("key"),
-                process.revision,
-            ):
-                rebuilt = _rebuilt[process] = Rebuilt(process, setup)
+            rebuilt = _kept.get("last")
+            if rebuilt is None or not rebuilt.serves(process, setup):
+                rebuilt = _kept["last"] = Rebuilt(process, setup)
             self._rebuilt, self.optimizer = rebuilt, rebuilt.optimizer
             self.request = self._request(setup)
         except (LookupError, ModelError, AttributeError, TypeError) as error:
