@@ -222,6 +222,8 @@ class EconomicProblem(DisjunctiveProblem):
         self.pose(request, slacks)
         key = (request.goal, request.key, bool(slacks))
         start = self._starts.get(key) if request.start is None else request.start.start
+        if self.modes:
+            self.backend.turn_to((request.goal, bool(slacks)))  # type: ignore[attr-defined]
         if start is not None:
             self.restore(start)
         with until(request.deadline):

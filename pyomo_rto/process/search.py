@@ -183,6 +183,10 @@ class RoutedSearch(Backend):
         """Whether the process's solver last failed for want of a solution, and not otherwise."""
         return bool(getattr(self._main, "infeasible", True))
 
+    def turn_to(self, purpose: Any) -> None:
+        """Keep what the searches learn of each mode apart from that of other purposes."""
+        CompiledGDP.of(self.model).purpose = purpose
+
     def check(self) -> None:
         """Raise for a model that the process's solver cannot take."""
         self._spare.check()

@@ -84,11 +84,14 @@ class Layout:
         self.scale = np.ones(self.nlp.n + self.nlp.m + 1)
         self.last: PrimalDual | None = None
         self._bounds_read: Snapshot | None = None
+        self._stated: np.ndarray
+        self._pairs: list[tuple[Any, Any]]
+        self._domains_read: Snapshot
         self.moving: Evaluator | None = None
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the present lower and upper bounds of the variables and the rows."""
-        if self._bounds_read is None or self._bounds_read.changed():
+        if self._bounds_read is None or (self._bounds_read.changed() and not self._amend_bounds()):
             self.read_bounds()
         lower, upper = self._stated
         if self.moving is None:
@@ -119,6 +122,21 @@ class Layout:
         """Return the Var or Constraint at a position of a ``PrimalDual``'s arrays."""
         n = self.nlp.n
         return self.variables[position] if position < n else self.constraints[position - n]
+
+    def _amend_bounds(self) -> bool:
+        """Read only the bounds that are new, as those of inputs are. It takes plain numbers."""
+        if self._domains_read.changed():
+            return False
+        pairs, stated = list(map(stated_bounds, self.variables)), self._stated.copy()
+        for i, (new, old) in enumerate(zip(pairs, self._pairs, strict=False)):
+            if new[0] is not old[0] or new[1] is not old[1]:
+                if not all(x is None or (type(x) in (int, float) and x == x) for x in (*new, *old)):
+                    return False
+                low, high = self.variables[i].bounds
+                stated[:, i] = -math.inf if low is None else low, math.inf if high is None else high
+        self._stated, self._pairs = stated, pairs
+        self._bounds_read = Snapshot(self.variables, LOWER, UPPER, DOMAIN)
+        return True
 
     def read_bounds(self) -> None:
         """Take the bounds from the model, and raise for a free discrete variable."""
@@ -154,7 +172,8 @@ class Layout:
                         raise ModelError(f"A bound of '{self.component(i).name}' is NaN.")
                     numbers[i] = tighter(numbers[i], bound)
             stated[side] = numbers
-        self._stated = stated
+        self._stated, self._pairs = stated, pairs
+        self._domains_read = Snapshot(self.variables, DOMAIN)
         self.moving_places = np.array(places, dtype=np.intp)
         known = [] if self.moving is None else self.moving.expressions
         if list(map(id, known)) != list(map(id, expressions)):  # or only numbers have changed

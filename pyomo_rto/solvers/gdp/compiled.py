@@ -65,6 +65,9 @@ class CompiledGDP:
         How many forms have been compiled.
     sense : int
         1 if the model was last minimised, and -1 if it was maximised.
+    purpose : hashable
+        Solves of one purpose start from each other's solutions, in every mode. Give another to
+        solves whose Params make them a different problem, such as one with the limits lifted.
     imports : dict
         The suffixes that ask for multipliers, by name.
     """
@@ -72,6 +75,7 @@ class CompiledGDP:
     def __init__(self, model: Any) -> None:
         self.model = model
         self.compilations, self.sense = 0, 1
+        self.purpose: Any = None
         self.imports: dict[str, Any] = {}
         self._contents: Contents | None = None
         self._forms: list[_Form] = []
@@ -130,6 +134,7 @@ class CompiledGDP:
         deadline = time.perf_counter() + own["time_limit"]
         form = self._form()
         p = form.programme
+        form.modes.turn_to(self.purpose)
         form.modes.use(typed_options({k: x for k, x in options.items() if k not in DEFAULTS}))
         limits = Limits(own["gap"], own["absolute_gap"], max(own["max_modes"], 1), deadline)
         with np.errstate(all="ignore"):
@@ -189,12 +194,14 @@ class CompiledGDP:
         pairs = [pair for pair in zip(*form.values(best), strict=True) if not pair[0].fixed]
         load_values([var for var, _ in pairs], [x for _, x in pairs])
         form.left = best.point.values[: form.programme.n]
+        form.modes.turn_to(self.purpose)
         form.modes.remember(best.mode.integers, best.point)
 
     def start_cold(self) -> None:
         """Start the next solve from the Vars' values alone."""
         self._best = self._solved = None
         for form in self._forms:
+            form.modes.turn_to(self.purpose)
             form.modes.forget()
 
 

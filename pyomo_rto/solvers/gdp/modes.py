@@ -52,6 +52,7 @@ class Modes:
         self.programme, self._layout = programme, programme.layout
         self._points: dict[bytes, PrimalDual] = {}
         self._failed: dict[bytes, Shortfall | None] = {}
+        self._purposes: dict[Any, Any] = {None: (self._points, self._failed)}
         self._highs = highs.new_highs(presolve="off")
         self.options: Mapping[str, Any] = {}
         self.deadline = np.inf
@@ -66,10 +67,19 @@ class Modes:
     def remember(self, integers: np.ndarray, point: PrimalDual) -> None:
         """Make ``point`` the start of its mode."""
         keep(self._points, integers.tobytes(), point, _MODES_KEPT)
+
+    def solved(self, integers: np.ndarray, point: PrimalDual) -> None:
+        """Do what ``remember`` does, for a mode that is feasible now."""
+        self.remember(integers, point)
         self._failed.pop(integers.tobytes(), None)
 
+    def turn_to(self, purpose: Any) -> None:
+        """Take up the starts of one purpose. A new purpose begins with those of the last."""
+        memory: Any = self._purposes.get(purpose) or (dict(self._points), {})
+        self._points, self._failed = self._purposes[purpose] = memory
+
     def forget(self) -> None:
-        """Drop every start."""
+        """Drop every start of the present purpose."""
         self._points.clear()
 
     @property

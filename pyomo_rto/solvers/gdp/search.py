@@ -123,6 +123,12 @@ class BranchAndCut:
         """A lower bound on the cost of every mode."""
         return min(self.floor, max(self._open[0][0], self._least) if self._open else math.inf)
 
+    def relax(self) -> None:
+        """Build the relaxation, which has the tangents at the best solution from the outset."""
+        self.relaxation.update(self.numbers, self.centre)
+        if self.best is not None:
+            self._touched.add(self.best.mode.integers.tobytes())
+
     def push(self, branch: Branch) -> None:
         """Open a branch."""
         heapq.heappush(self._open, (branch.bound, next(self._order), branch))
@@ -184,7 +190,7 @@ class BranchAndCut:
             return
         self.unbounded |= outcome.status == UNBOUNDED and outcome.method == "simplex"
         if outcome.ok and (point := outcome.point) is not None:
-            self.modes.remember(mode.integers, point)
+            self.modes.solved(mode.integers, point)
             if point.objective < self.cutoff:
                 self.best, cost = Incumbent(mode, point), point.objective
                 self.cutoff = cost - max(self.limits.gap * abs(cost), self.limits.absolute_gap)

@@ -34,7 +34,7 @@ def run(search: BranchAndCut, *, bound: bool) -> None:
     )
     known = possible and not np.isnan(last).any()
     solved = known and search.visit(last, quickly=not search.late) is not None
-    relaxation.update(numbers, search.centre)
+    search.relax()
     root = Branch(
         -math.inf, np.maximum(lower, relaxation.lower), np.minimum(upper, relaxation.upper)
     )
