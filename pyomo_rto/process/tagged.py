@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Reals, Var
+from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Reals, Var, is_constant
 
 from pyomo_rto.durations import duration
 from pyomo_rto.errors import (
@@ -40,7 +40,17 @@ from pyomo_rto.process.modes import Mode, Modes, drop_implied_bounds
 from pyomo_rto.process.ordered import as_disjunctions
 from pyomo_rto.process.tags import belongs, checked_numbers, declare, members, present_value
 from pyomo_rto.process.term_limits import lifted_out
-from pyomo_rto.solvers.private import DOMAIN, FIXED, LOWER, UPPER, VALUE, Snapshot, StructureWatch
+from pyomo_rto.solvers.private import (
+    DOMAIN,
+    FIXED,
+    LOWER,
+    UPPER,
+    VALUE,
+    Snapshot,
+    StructureWatch,
+    put_bounds,
+    stated_bounds,
+)
 from pyomo_rto.solvers.watch import sole_objective
 
 WIDE = 1e5  # bounds this far apart may only stand for "none"
@@ -139,7 +149,9 @@ class TaggedModel(ABC):
         self.limits = limit_sources(self.structure, measured, self.physical, self.named_limits)
         for var in self.by_mode.in_terms(self.limits):
             if var.domain is NonNegativeReals:  # a term's formula may dip below 0 at its edge
-                var.lower, var.domain = var.lower, Reals
+                lower, upper = stated_bounds(var)  # Pyomo cannot set max(...) on a Var with units
+                put_bounds(var, var.lb if is_constant(lower) else var.lower, upper)
+                var.domain = Reals
         self.variables = list(model.component_data_objects(Var, descend_into=EVERYWHERE))
         self.numbers = [var for var in self.variables if var.fixed] + [
             data
