@@ -136,5 +136,5 @@ def plant(seed: int = 0) -> rto.SimulatedPlant:
 
 
 def loop(process: rto.Process, plant: Any) -> rto.Loop:
-    """Return a loop that fits the permeabilities of the running trains."""
-    return rto.Loop(process, plant, adaptation=rto.TwoStep())
+    """Return a loop that fits the permeabilities of the running trains, and backs off."""
+    return rto.Loop(process, plant, adaptation=rto.TwoStep(), analysis=rto.BackOff(0.99))

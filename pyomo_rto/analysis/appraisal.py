@@ -109,11 +109,22 @@ class Appraisal:
             point = self.at(inputs)
         return dict(zip(self.limits, point.excess_std.tolist(), strict=True))
 
-    def threshold_std(self) -> dict[str, float]:
-        """Return the standard deviation, at the optimum, of each state that decides a term."""
+    def thresholds(self) -> tuple[np.ndarray, dict[str, float]]:
+        """Return, at the optimum, the excess of each term's threshold and its standard deviation.
+
+        The excess is minus infinity for a term that does not hold.
+        """
+        sides = self._problem.thresholds
+        if not sides:
+            return np.zeros(0), {}
         propagation = self._propagation.of_thresholds
         point = propagation.at(self._asked, self.solution.inputs, self._all_errors)
-        return dict(zip(self._problem.thresholds, point.excess_std.tolist(), strict=True))
+        rows = {
+            id(row) for term in self._problem.modes.chosen(self.solution.mode) for row in term.rows
+        }
+        held = [id(side.source) in rows for side in sides.values()]
+        stds = dict(zip(sides, np.nan_to_num(point.excess_std).tolist(), strict=True))
+        return np.where(held, point.excess, -np.inf), stds
 
     def beyond(self, inputs: Mapping[str, float] | None = None) -> np.ndarray:
         """Return ``excess`` plus the margins. It is at most 0 for a limit that can be bought."""

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import permutations
 from typing import Any
 
 import numpy as np
+from pyomo.core import value
+from pyomo.core.expr.compare import compare_expressions
 from scipy import special
 
 from pyomo_rto import errors
 from pyomo_rto.analysis.forecasts import ForecastErrors
 from pyomo_rto.errors import ModelError, listed, suggestion
 from pyomo_rto.process import Optimizer
+from pyomo_rto.process.limits import Side, sizes_of
+from pyomo_rto.process.modes import enclosing_term
 from pyomo_rto.process.optimization import BackOffHooks
 from pyomo_rto.stages import Cycle, Request
 
 __all__ = ["BackOff"]
 
 _WIDEST = 0.5  # of how much the inputs' ranges move a limit
+_WIDEST_OF_A_TERM = 0.05  # of a threshold's size, however vague the estimate is
 _FAR = 10  # margins of room, beyond which a bound does not matter
 _REFUTED = 0.01  # the level of the test of the predicted std against the record
 _SETTLED = 0.05  # margins that change by less than this share are not worked out again
@@ -29,7 +35,8 @@ class BackOff(BackOffHooks):
 
     List it under ``analysis=``, alone or beside gates. It rejects nothing: in each cycle it adds
     margins to the request, from the uncertainty at the optimum.
-    The inputs' own bounds are certain, and get no margin.
+    The inputs' own bounds are certain, and get no margin. A term's threshold on a state, such as
+    that of a demand charge, gets one as a limit does.
 
     That uncertainty knows nothing of drift, or of a disturbance that changes between cycles. So
     each cycle's excess is compared with its prediction, and if those errors are larger than the
@@ -54,16 +61,19 @@ class BackOff(BackOffHooks):
     def setup(self, optimizer: Optimizer) -> None:
         """Check the limits' names."""
         limits, given = optimizer.limit_scales, self.probability
-        chances = given if isinstance(given, dict) else dict.fromkeys(limits, given)
+        thresholds = optimizer.problem.thresholds
+        known = [*limits, *thresholds]
+        chances = given if isinstance(given, dict) else dict.fromkeys(known, given)
         for name in chances:
-            if name not in limits:
-                raise ModelError(f"probability names no limit {name!r}. {suggestion(name, limits)}")
-        self._chances = {name: chances.get(name, 0.5) for name in limits}
-        self._widest = _WIDEST * np.array(list(limits.values()))
+            if name not in known:
+                raise ModelError(f"probability names no limit {name!r}. {suggestion(name, known)}")
+        self._chances = {name: chances.get(name, 0.5) for name in known}
+        sizes = _widest_in_terms(list(thresholds.values()))
+        self._widest = np.concatenate([_WIDEST * np.array(list(limits.values())), sizes])
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
         """Add the margins that the uncertainty at the optimum calls for."""
-        limits = list(cycle.optimizer.limit_scales)
+        limits = list(self._chances)
         if not limits:
             return request
         self._forecasts.compare(cycle)
@@ -71,22 +81,28 @@ class BackOff(BackOffHooks):
         for _ in range(3):  # the margins move the optimum, and with it their own size
             before = margins
             appraisal = cycle.appraise(request.tightened(_by_name(limits, before)))
-            stds = appraisal.excess_std()
+            beyond, threshold_stds = appraisal.thresholds()
+            stds = appraisal.excess_std() | threshold_stds
             wanted = np.array([self._margin(name, stds[name]) for name in limits])
             margins = np.minimum(wanted, self._widest)
-            excess = appraisal.beyond()
-            near = np.maximum(excess, excess - before + margins) >= -appraisal.round_off
+            excess = np.concatenate([appraisal.beyond(), beyond + before[len(appraisal.limits) :]])
+            round_off = np.concatenate(
+                [appraisal.round_off, _SETTLED * margins[len(appraisal.limits) :]]
+            )
+            near = np.maximum(excess, excess - before + margins) >= -round_off
             if (abs(margins - before) <= _SETTLED * margins)[near].all():
                 break
         self._margins = _by_name(limits, margins)
         # A flowsheet has many bounds on its Vars that never matter. They get no column.
         bounds = {f"{y}.{side}" for y in cycle.process.measurements for side in ("lower", "upper")}
+        bounds |= cycle.optimizer.problem.thresholds.keys()
         for (name, x), room in zip(self._margins.items(), -excess, strict=True):
             if name in cycle.optimizer.floors:
                 cycle.report[f"back_off.{name}"] = 0.0
             elif name not in bounds or room <= _FAR * x:
                 cycle.report[f"back_off.{name}"] = x
-        if capped := [repr(name) for name, x in zip(limits, wanted > margins, strict=True) if x]:
+        short = zip(appraisal.limits, wanted > margins, strict=False)
+        if capped := [repr(name) for name, x in short if x]:
             cycle.notes.append(f"the limit {listed(capped)} is too uncertain for a full back-off")
         return request.tightened(self._margins)
 
@@ -120,6 +136,16 @@ class BackOff(BackOffHooks):
 
     def __repr__(self) -> str:
         return f"BackOff({self.probability})"
+
+
+def _widest_in_terms(sides: list[Side]) -> np.ndarray:
+    """The largest margin of each threshold. A term between two keeps its middle half."""
+    widest = _WIDEST_OF_A_TERM * sizes_of(sides)
+    for (i, a), (_, b) in permutations(enumerate(sides), 2):
+        facing = a.sign != b.sign and enclosing_term(a.source) is enclosing_term(b.source)
+        if facing and compare_expressions(a.body, b.body):
+            widest[i] = min(widest[i], abs(value(a.bound) - value(b.bound)) / 4)
+    return widest
 
 
 def _by_name(limits: list[str], numbers: np.ndarray) -> dict[str, float]:

@@ -171,3 +171,32 @@ def test_the_model_finds_the_tier_that_a_search_finds(monkeypatch):
     monkeypatch.setattr("pyomo_rto.process.finder._FEW", 0)
     assert [process.find_mode(point) for point in points] == simulated
     assert len({mode["grid.choice"] for mode in simulated}) == 2
+
+
+def test_back_off_keeps_the_plant_below_a_demand_charge():
+    def share_beyond(**stages):
+        plant = rto.SimulatedPlant(process_of(trains(fee=200)), seed=1, start={"F[b]": 800})
+        history = rto.Loop(process_of(trains(fee=200)), plant, **stages).run(40)
+        drawn = plant.to_frame()[["kW[a]", "kW[b]"]].sum(axis=1).tail(34)
+        assert drawn.mean() == approx(2000, rel=0.02)
+        return (drawn > 2000.001).mean(), history[-1].report
+
+    assert share_beyond()[0] > 0.25
+    share, report = share_beyond(analysis=rto.BackOff(0.99))
+    assert share < 0.05
+    assert 0 < report["back_off.grid.tier[0].upper"] < 3 * 8 * 2**0.5
+
+
+def test_back_off_closes_no_narrow_piece_of_a_curve():
+    m = pyo.ConcreteModel()
+    m.u, m.y = pyo.Var(bounds=(100, 104), initialize=101), pyo.Var(bounds=(90, 110))
+    m.flow = pyo.Constraint(expr=m.y == m.u)
+    points = [None, *range(96, 109), None]
+    m.curve = rto.blocks.Piecewise(
+        argument=m.y, breakpoints=points, pieces=[lambda y: (y - 102.5) ** 2] * 14
+    )
+    m.cost = pyo.Objective(expr=m.curve.value)
+    process = rto.Process(m, inputs={"u": m.u}, measurements={"y": rto.Measurement(m.y, std=2)})
+    plant = rto.SimulatedPlant(process, noise=0)
+    rto.Loop(process, plant, analysis=rto.BackOff()).run(2)
+    assert plant.values["u"] == approx(102.5, abs=1e-4)
