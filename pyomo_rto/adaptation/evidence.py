@@ -15,6 +15,7 @@ from pyomo_rto.process import Process
 _MISMATCH = 0.3  # the expected error of a wrong model's slopes, as a share of those slopes
 _WRONG = 1.5  # the log odds at which the model's structure counts as wrong
 _STEPPED = 5.0  # and at which the plant counts as having stepped
+_FARTHEST = 4.0  # inputs' ranges: the most that a disturbance counts for when it doubles
 _UNDECIDED = 4  # the latest points, before each of which a step is looked for
 
 
@@ -93,20 +94,23 @@ class Evidence:
             found[names[j]] += step
         return found, count
 
-    def mismatch(self, rows: list[int], estimates: Mapping[str, float], wrong: bool) -> Mismatch:
+    def mismatch(
+        self, rows: list[int], estimates: Mapping[str, float], wrong: bool, least: float
+    ) -> Mismatch:
         """Fit what remains of the residuals of the outputs ``rows``, at these estimates.
 
         ``wrong`` is the last verdict, which stands until the odds are as high against it.
+        The true noise is at least ``least`` times the stated one.
         """
         n, noise = len(self._process.inputs), self._models[-1].noise[rows]
         layout, reach = self._layout(rows)
         forms = self._residuals(rows, np.array([estimates[k] for k in self._memory.parameters]))
         expected = np.maximum(_MISMATCH * reach / noise, 3.0) / np.sqrt(n)
-        fits = _Fits(layout, forms / noise, expected)
+        fits = _Fits(layout, forms / noise, expected, least)
         step = fits.step()
         if step is not None:
             eras = layout.eras + (np.arange(layout.eras.size) < step)
-            fits = _Fits(replace(layout, eras=eras), forms / noise, expected)
+            fits = _Fits(replace(layout, eras=eras), forms / noise, expected, least)
             if step == len(self._points) - _UNDECIDED:  # it has stood the test of the next points
                 self._memory.mark_step(self._points[step])
         wrong = fits.odds_of_wrong() > (-_WRONG if wrong else _WRONG)
@@ -126,9 +130,9 @@ class Evidence:
         scales = np.array([process.scale(name) for name in names])
         slopes = np.max([abs(model.conditions[rows]) for model in self._models], axis=0) * scales
         reach = np.linalg.norm(slopes[:, :n], axis=1)
-        # A disturbance counts by how far it moves the outputs, and a doubling as a range at most.
+        # A disturbance counts by how far it moves the outputs, against the inputs.
         shares = slopes[:, n:] / np.maximum(reach, 10 * self._models[-1].noise[rows])[:, None]
-        factors = np.append(np.ones(n), np.minimum(shares.max(axis=0), 1.0)) / scales
+        factors = np.append(np.ones(n), np.minimum(shares.max(axis=0), _FARTHEST)) / scales
 
         # The noise of a reconciled value is in the residuals too, and would pass for a slope. So
         # an input counts at its setpoint, and a disturbance only if it has varied by much more.
@@ -146,7 +150,7 @@ class Evidence:
         cycles = np.array([point["cycle"] for point in self._points], float)
         eras = np.cumsum([point["step"] for point in self._points])
         ages = cycles[-1] - cycles
-        return Layout(places, places[-1], ages, eras[-1] - eras, self._variances), reach
+        return Layout(places, places[-1], ages, eras[-1] - eras, self._variances, n), reach
 
     def _residuals(self, rows: list[int], estimates: np.ndarray) -> np.ndarray:
         """Return the points' residuals at the present estimates, in two forms.
@@ -171,7 +175,9 @@ class _Fits:
     A group's columns are its outputs in the first form, and then in the second.
     """
 
-    def __init__(self, layout: Layout, forms: np.ndarray, expected: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, forms: np.ndarray, expected: np.ndarray, least: float
+    ) -> None:
         self._count, self._size = forms.shape[1:]
         read = ~np.isnan(forms[0])
         groups: dict[bytes, list[int]] = {}
@@ -181,7 +187,7 @@ class _Fits:
         for columns in groups.values():
             rows = np.flatnonzero(read[:, columns[0]])
             both = np.hstack(list(forms[:, rows][:, :, columns]))
-            fit = Regression(layout.only(rows), both, np.tile(expected[columns], 2))
+            fit = Regression(layout.only(rows), both, np.tile(expected[columns], 2), least)
             self._groups.append((rows, columns, fit))
 
     def odds_of_wrong(self) -> float:

@@ -20,6 +20,9 @@ from pyomo_rto.errors import SolveError
 from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle, Request
 
+# A plant's first answer to a move may be many times its steady slope. So an unsteady point has this
+# variance, at which it only says where the plant is, and it is not kept.
+_UNSTEADY = 1e8
 _MOST_SLOPES = 50_000  # outputs in use times inputs. Each is a Param of the loop's problem.
 # The share of the missing curvature by which a step is damped. All of it would aim at the fit's own
 # optimum, where the moves would end before they had shown anything new.
@@ -77,23 +80,30 @@ class Learner:
         parameters are not pooled.
         """
         memory, process, rows = self.memory, cycle.process, self._rows
+        steady, kept = cycle.steadiness == 1, memory.points
         now = memory.add(
             cycle.number,
             values,
             readings,
             cycle.mode,
             inputs=cycle.inputs,
-            variance=cycle.steadiness**-2,
+            variance=1.0 if steady else _UNSTEADY,
             biases=biases,
         )
         evidence = Evidence(memory, process, cycle.mode)
         own = {name: values[name] for name in memory.parameters}
-        estimates, count = evidence.estimates(priors, fixed)
+        estimates, count = evidence.estimates(priors, fixed) if steady else (own, 1)
         estimates = {k: float(np.clip(x, *self._bounds[k])) for k, x in estimates.items()}
-        mismatch = evidence.mismatch(rows, estimates, self._wrong) if rows else None
+        mismatch = None
+        if rows:
+            # A frame passes for steady while it still moves by about its noise.
+            least = 0.0 if cycle.samples is None else 1.0
+            mismatch = evidence.mismatch(rows, estimates, self._wrong, least)
+        if not steady:
+            memory.points = kept
         wrong = self._wrong = mismatch is not None and mismatch.wrong
         # A gate tests each cycle's own estimates, whose errors it takes to be independent.
-        averaged = wrong or not cycle.judged
+        averaged = steady and (wrong or not cycle.judged)
         if not averaged:
             estimates, count = own, 1
         bias = now.residuals - now.parameters @ [estimates[k] - x for k, x in own.items()]
@@ -106,7 +116,11 @@ class Learner:
         if wrong and self._sloped:
             slope = mismatch.slope
         self._steer(cycle, mismatch, now, own)
-        self._variances = np.nan_to_num(mismatch.variance)
+        self._variances = (
+            np.nan_to_num(mismatch.variance)
+            if steady
+            else (now.noise[rows] / cycle.steadiness) ** 2
+        )
         return estimates, bias, slope
 
     def _steer(
@@ -134,7 +148,9 @@ class Learner:
                 self._noise = dict(zip(cycle.optimizer.limit_scales, stds, strict=True))
                 if self._steering is not None:
                     damping = _DAMPING * semidefinite(mismatch.curvature(influence.on_cost))
-            if mismatch.stepped:
+            if cycle.steadiness < 1:
+                self._region.radius, self._noise = radius, {}
+            elif mismatch.stepped:
                 self._region.after_a_step(radius)
         if self._steering is not None:
             self._steering.damp(np.array(list(cycle.inputs.values())) / self._ranges, damping)

@@ -21,7 +21,8 @@ import numpy as np
 from pyomo_rto.adaptation.kernels import creep_since
 
 # How fast a residual's slope changes, per range of the inputs.
-_BENDS = np.array([1.0, 3.5])
+_BENDS = (1.0, 3.5)
+_ALONE = 3.0  # the log odds that an error which a disturbance can explain is that disturbance's
 # A random walk and a smooth trend, per cycle and in standard deviations of the noise, and the log
 # of their prior. They are unlikely, so that a residual which comes with a move is put down to the
 # move. At rest, the data soon overrule that. The last leaves each reading nearly on its own.
@@ -58,6 +59,8 @@ class Layout:
         How many steps in the plant have come since.
     variances
         Of each reading, as a multiple of that at a steady state.
+    inputs
+        How many of the coordinates are inputs. The disturbances follow them.
     """
 
     places: np.ndarray
@@ -65,6 +68,20 @@ class Layout:
     ages: np.ndarray
     eras: np.ndarray
     variances: np.ndarray
+    inputs: int
+
+    def shapes(self) -> list[tuple[np.ndarray, float, float]]:
+        """Return each form that ``g`` may have: its places with the present one, bend and prior.
+
+        Inputs tend to follow the disturbances, so that an error in a disturbance's effect would
+        pass for a wrong slope. Hence one more form, in the disturbances alone.
+        """
+        places = np.vstack([self.places, self.here])
+        shapes = [(places, bend, 0.0) for bend in _BENDS]
+        if np.ptp(places[:, self.inputs :], axis=0).any():
+            alone = places * (np.arange(self.here.size) >= self.inputs)
+            shapes += [(alone, bend, _ALONE) for bend in _BENDS]
+        return shapes
 
     def only(self, rows: np.ndarray) -> Layout:
         """Return the layout of some of the points."""
@@ -119,6 +136,8 @@ class Regression:
         A row for each point and a column for each output, in standard deviations of the noise.
     expected
         The size of each output's error of slope, if it has one, in the same units.
+    least
+        The least true noise, in the same units.
 
     Attributes
     ----------
@@ -126,25 +145,32 @@ class Regression:
         For each output, the log probability of its data: if the model is right, and if it is wrong.
     """
 
-    def __init__(self, layout: Layout, residuals: np.ndarray, expected: np.ndarray) -> None:
-        self._layout, self._last, self._expected = layout, residuals[-1], expected
+    def __init__(
+        self, layout: Layout, residuals: np.ndarray, expected: np.ndarray, least: float = 0.0
+    ) -> None:
+        self._shapes, self._last, self._expected = layout.shapes(), residuals[-1], expected
         # Each era has a level of its own, whose prior is centred on the era's last reading.
         ends = np.searchsorted(-layout.eras, -layout.eras, "right") - 1
         self._residuals = residuals - residuals[ends]
-        self._rotations, eigenvalues, volumes = _diagonalised(layout)
+        self._rotations, eigenvalues, volumes = _diagonalised(layout, self._shapes)
         self._precisions = 1 / (1 + _SIZES[:, None] ** 2 * eigenvalues[:, None])
         self._rotated = self._rotations @ self._residuals
 
-        # A score has the axes basis (a bend with a drift), size, noise and output.
+        # A score has the axes basis (a form with a drift), size, noise and output.
         misfit = (self._precisions @ self._rotated**2)[:, :, None] / (2 * _NOISES[:, None] ** 2)
         volumes = volumes[:, None] - np.log(self._precisions).sum(axis=2) / 2
         volumes = volumes[:, :, None] + (len(residuals) - 1) * np.log(_NOISES)
-        drifts = np.tile(_DRIFT_PRIORS, _BENDS.size)[:, None, None] + _NOISE_PRIORS
+        drifts = np.tile(_DRIFT_PRIORS, len(self._shapes))[:, None, None] + np.where(
+            least <= _NOISES, _NOISE_PRIORS, -np.inf
+        )
         # A size of zero has the same prior as all the others together.
         sizes = -((np.log(np.outer(_SIZES[1:], _NOISES)[..., None] / expected) / _DOUBT) ** 2) / 2
         sizes -= np.logaddexp.reduce(sizes, axis=0)
         sizes = np.concatenate([np.zeros_like(sizes[:1]), sizes])
         self._scores = (drifts - volumes)[..., None] + sizes - misfit
+        forms = np.array([prior for _, _, prior in self._shapes])
+        forms += np.log(forms.size) - np.logaddexp.reduce(forms)
+        self._scores[:, 1:] += np.repeat(forms, _WALKS.size)[:, None, None, None]
         self.evidence = np.array([_total(self._scores[:, :1]), _total(self._scores[:, 1:])])
 
     def evidence_of_steps(self, starts: np.ndarray) -> np.ndarray:
@@ -170,31 +196,33 @@ class Regression:
         scores = self._scores[:, slice(1, None) if wrong else slice(1), :, column]
         basis, size, noise = map(int, np.unravel_index(np.argmax(scores), scores.shape))
         size += wrong
+        places, bend, _ = self._shapes[basis // _WALKS.size]
         root = self._rotations[basis] * np.sqrt(self._precisions[basis, size])[:, None]
         weights, ones = root.T @ (root @ self._residuals[:, column]), root.sum(axis=1)
         return Surface(
             float(self._last[column] + _LEVEL * weights.sum()),
             float(max(_LEVEL - _LEVEL**2 * ones @ ones, 0.0) * _NOISES[noise] ** 2),
-            np.vstack([self._layout.places, self._layout.here]),
+            places,
             _SIZES[size] ** 2 * np.append(weights, -weights.sum()),
-            float(_BENDS[basis // _WALKS.size]),
+            bend,
         )
 
 
-def _kernels(layout: Layout) -> np.ndarray:
-    """The prior covariance of ``g`` less its present value, for each bend."""
-    places = np.vstack([layout.places, layout.here])
+def _kernel(places: np.ndarray, bend: float) -> np.ndarray:
+    """The prior covariance of ``g`` less its value at the last place."""
     products, squares = places @ places.T, places**2
     lengths = squares.sum(axis=1)
     bowls = _ALIKE * np.outer(lengths, lengths) + _OWN * squares @ squares.T + _CROSS * products**2
     apart = lengths[:, None] + lengths - 2 * products
     local = _LOCAL * _LENGTH**2 * np.expm1(-apart / _LENGTH**2 / 2)
-    whole = products + local + np.multiply.outer(_BENDS**2 / 2, bowls)
-    whole = whole - whole[:, -1:]
-    return np.asarray(whole - whole[:, :, -1:])[:, :-1, :-1]
+    whole = products + local + bend**2 / 2 * bowls
+    whole = whole - whole[-1]
+    return np.asarray(whole - whole[:, -1:])[:-1, :-1]
 
 
-def _diagonalised(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _diagonalised(
+    layout: Layout, shapes: list[tuple[np.ndarray, float, float]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Whiten the noise and the drift, and rotate so that the mismatch is diagonal too.
 
     Return, for each basis, that rotation, that diagonal and the whitening's log determinant.
@@ -205,13 +233,15 @@ def _diagonalised(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     drifts += np.multiply.outer(_TRENDS**2, creep_since(ages, _SPELL))
     roots = np.linalg.cholesky(np.diag(layout.variances) + drifts + _LEVEL * (1.0 + earlier))
     whiten = np.linalg.inv(roots)
-    kernels = _kernels(layout) * (1 + _RENEWED * earlier)
+    kernels = np.array([_kernel(places, bend) for places, bend, _ in shapes]) * (
+        1 + _RENEWED * earlier
+    )
     eigenvalues, vectors = np.linalg.eigh(whiten @ kernels[:, None] @ whiten.swapaxes(1, 2))
     rotations = (vectors.swapaxes(2, 3) @ whiten).reshape(-1, ages.size, ages.size)
     eigenvalues = eigenvalues.reshape(-1, ages.size)
     eigenvalues = np.maximum(eigenvalues, 1e-13 * abs(eigenvalues[:, -1:]))  # round-off
     volumes = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-    return rotations, eigenvalues, np.tile(volumes, _BENDS.size)
+    return rotations, eigenvalues, np.tile(volumes, len(shapes))
 
 
 def _total(scores: np.ndarray) -> np.ndarray:

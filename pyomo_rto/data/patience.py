@@ -8,13 +8,14 @@ PATIENCE = 2.0
 """The cycles for which a loop waits, unless its adaptation stage needs a true steady state."""
 
 _MOST = 0.5  # the greatest weight of readings that are not steady
+_REPAID = 1 / 7  # of a cycle's wait, by a steady cycle. So at most an eighth of all cycles wait.
 _LONGEST = 2.0  # times the longest wait: how much waiting steady cycles have to make up for
 
 
 class Patience:
     """Keeps account of the waiting.
 
-    Each unsteady cycle uses up a share of the longest wait, and each steady one gives as much
+    Each unsteady cycle uses up a share of the longest wait, and each steady one gives a little
     back. So a plant that is steady only now and then does not make the loop start waiting anew.
     """
 
@@ -23,7 +24,7 @@ class Patience:
 
     def rest(self) -> None:
         """Count a steady cycle."""
-        self._used, self._calmest = max(self._used - self._share, 0.0), None
+        self._used, self._calmest = max(self._used - _REPAID * self._share, 0.0), None
 
     def weight(self, share: float, score: float, moved: bool) -> float | None:
         """Count an unsteady cycle. Return the weight of its readings, or None to wait.
