@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_rto.adaptation.mismatch import Layout, Regression, Surface
 from pyomo_rto.adaptation.points import OperatingPoints
-from pyomo_rto.adaptation.pooling import pooled
+from pyomo_rto.adaptation.pooling import pooled, scatter_of
 from pyomo_rto.process import Process
 
 _MISMATCH = 0.3  # the expected error of a wrong model's slopes, as a share of those slopes
@@ -66,33 +66,39 @@ class Evidence:
 
     def estimates(
         self, priors: Mapping[str, tuple[float, float]], fixed: Collection[str]
-    ) -> tuple[dict[str, float], int]:
+    ) -> tuple[dict[str, float], int, float]:
         """Fit the parameters, but for the ``fixed`` ones, to as many of the last points as agree.
 
-        Return the estimates and the number of points.
+        Return the estimates, the number of points, and their scatter as by ``scatter_of``.
         """
         names, latest = self._memory.parameters, self._estimates[-1]
         free = [j for j, name in enumerate(names) if name not in fixed]
         found = dict(zip(names, latest.tolist(), strict=True))
         steps = [i for i, point in enumerate(self._points) if point["step"]]
-        rows = range(len(self._points) - 1, max(steps, default=0) - 1, -1)
-        if not free or len(rows) < 2:
-            return found, 1
+        rows = np.arange(len(self._points) - 1, max(steps, default=0) - 1, -1)
+        models, variances = [self._models[i] for i in rows], self._variances[rows]
+        weights = 1 / (np.array([model.noise for model in models]) * variances[:, None] ** 0.5)
+        shifts = latest - self._estimates[rows]
+        moved = [
+            m.residuals - m.parameters @ shift for m, shift in zip(models, shifts, strict=True)
+        ]
+        residuals = weights * moved
+        scatter = scatter_of(residuals)
+        if not free:
+            return found, len(rows), scatter
+        read = ~np.isnan(residuals)
         scales = np.array([self._process.scale(names[j]) for j in free])
-        residuals, slopes = [], []
-        for i in rows:
-            model, read = self._models[i], ~np.isnan(self._models[i].residuals)
-            weights = read / (model.noise * self._variances[i] ** 0.5)
-            moved = model.residuals - model.parameters @ (latest - self._estimates[i])
-            residuals.append(weights * np.where(read, moved, 0.0))
-            slopes.append(weights[:, None] * model.parameters[:, free] * scales)
+        slopes = [
+            weight[:, None] * model.parameters[:, free] * scales
+            for weight, model in zip(weights * read, models, strict=True)
+        ]
         centers, stds = np.transpose([priors.get(names[j], (0.0, np.inf)) for j in free])
         prior = (scales / stds) ** 2
         pull = prior * (centers - latest[free]) / scales
-        change, count = pooled(np.array(residuals), slopes, prior, pull)
+        change, count = pooled(np.where(read, residuals, 0.0), slopes, prior, pull, scatter)
         for j, step in zip(free, (change * scales).tolist(), strict=True):
             found[names[j]] += step
-        return found, count
+        return found, count, scatter
 
     def mismatch(
         self, rows: list[int], estimates: Mapping[str, float], wrong: bool, least: float
@@ -113,7 +119,7 @@ class Evidence:
             fits = _Fits(replace(layout, eras=eras), forms / noise, expected, least)
             if step == len(self._points) - _UNDECIDED:  # it has stood the test of the next points
                 self._memory.mark_step(self._points[step])
-        wrong = fits.odds_of_wrong() > (-_WRONG if wrong else _WRONG)
+        wrong = bool(rows) and fits.odds_of_wrong() > (-_WRONG if wrong else _WRONG)
         surfaces = fits.surfaces(wrong)
         bias, variance = np.full((2, len(rows)), np.nan)
         slope = np.zeros((len(rows), n))
@@ -132,7 +138,9 @@ class Evidence:
         reach = np.linalg.norm(slopes[:, :n], axis=1)
         # A disturbance counts by how far it moves the outputs, against the inputs.
         shares = slopes[:, n:] / np.maximum(reach, 10 * self._models[-1].noise[rows])[:, None]
-        factors = np.append(np.ones(n), np.minimum(shares.max(axis=0), _FARTHEST)) / scales
+        factors = (
+            np.append(np.ones(n), np.minimum(shares.max(axis=0, initial=0.0), _FARTHEST)) / scales
+        )
 
         # The noise of a reconciled value is in the residuals too, and would pass for a slope. So
         # an input counts at its setpoint, and a disturbance only if it has varied by much more.

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+
+RADIUS = 0.25
+"""The share of the inputs' ranges within which a regression's linear fit is trusted."""
 
 _MOST_DENSE = 500  # rows of a covariance
 
@@ -29,6 +32,13 @@ def polynomial(products: Any, bend: float) -> Any:
     return products * (1 + bent / 2 * (1 + bent / 3 * (1 + bent / 4)))
 
 
+def scatter_about(offsets: np.ndarray, weights: Any = 1.0) -> np.ndarray:
+    """The scatter matrix of past inputs, in which the nearest to the present ones count most."""
+    weights = weights * np.exp(-(offsets**2).max(axis=1) / (2 * RADIUS**2)) + 1e-12
+    offsets = offsets - weights @ offsets / max(weights.sum(), 1e-12)
+    return np.asarray(offsets.T @ (offsets * weights[:, None]))
+
+
 def semidefinite(matrix: np.ndarray) -> np.ndarray:
     """Return a symmetric matrix without its negative eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
@@ -40,4 +50,9 @@ def block_diagonal(parts: Sequence[Any]) -> Any:
     parts = [np.asarray(part) for part in parts if len(part)]
     if sum(map(len, parts)) > _MOST_DENSE:
         return sparse.csr_array(sparse.block_diag(parts))
-    return linalg.block_diag(*parts) if parts else np.zeros((0, 0))
+    # SciPy's block_diag would take a tenth of a small cycle.
+    ends = np.cumsum([0, *map(len, parts)])
+    whole = np.zeros((ends[-1], ends[-1]))
+    for part, first, last in zip(parts, ends, ends[1:], strict=False):
+        whole[first:last, first:last] = part
+    return whole

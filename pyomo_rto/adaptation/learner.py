@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,41 @@ _DAMPING = 0.5
 # A margin keeps all but about a tenth of the cycles within this many standard deviations of a limit
 _BEYOND, _TENTH = 2.0, 1.4
 _WIDEST = 0.02  # of how far the inputs move a limit. A margin that costs more is BackOff's to set.
+_FEWEST = 5  # errors of a limit, beyond which they may set a margin
+_QUIET = 7  # cycles in a row that may go without the full fit
+_EXPECTED = 3.0  # standard deviations within which a reading is no news
+
+
+class Lesson(NamedTuple):
+    """What the points call for.
+
+    Attributes
+    ----------
+    estimates
+        The parameters.
+    bias
+        Each output's bias, NaN for one that stays.
+    slope
+        For each output in use, the correction's change across each input's range. None keeps them.
+    """
+
+    estimates: Mapping[str, float]
+    bias: np.ndarray | None = None
+    slope: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """What the last full fit found, as plain data. ``quiet`` counts the cycles since."""
+
+    wrong: bool = False
+    count: int = 0  # of the points that were pooled
+    scatter: float = 1.0  # of the readings, as a share of their stated noise
+    variances: list[float] = field(default_factory=list)  # of the biases in use
+    damping: list[Any] = field(default_factory=list)
+    stds: dict[str, float] = field(default_factory=dict)  # of the limits' excesses, if wrong
+    quiet: int = 0
+    run: list[float] = field(default_factory=list)  # their errors in use, summed, in std
 
 
 class Learner:
@@ -43,10 +78,8 @@ class Learner:
 
     def __init__(self) -> None:
         self.memory, self._region = OperatingPoints(), TrustRegion()
-        self._forecasts = ForecastErrors()
-        self._wrong = False
+        self._forecasts, self._found = ForecastErrors(), _Findings()
         self._plan: dict[str, Any] | None = None  # what the last move was planned with
-        self._noise: dict[str, float] = {}  # of each limit's excess, while the model is wrong
 
     def setup(self, optimizer: Optimizer, corrections: Corrections) -> None:
         """Give slopes to the corrections that are in use, where the problem can take them."""
@@ -64,6 +97,47 @@ class Learner:
             if "ipopt" in str(getattr(process.solver, "name", "")) and not optimizer.modes:
                 self._steering = add_steering(optimizer)
 
+    def quickly(
+        self,
+        cycle: Cycle,
+        values: Mapping[str, float],
+        residuals: np.ndarray,
+        fixed: Collection[str],
+    ) -> Lesson | None:
+        """Take in a point that holds no news, without a solve or a fit. Otherwise return None.
+
+        That is one beside the last, whose readings are as predicted. It joins a running mean.
+        ``residuals`` are those at the ``values`` of the cycle's own fit, which the ``fixed``
+        parameters keep.
+        """
+        plan, found = self._last_plan(cycle), self._found
+        if plan is None or cycle.steadiness < 1 or found.quiet >= _QUIET or not found.count:
+            return None
+        now = self.memory.beside_last(cycle.number, values, residuals, cycle.mode)
+        step = cycle.optimizer.distance(plan["inputs"], cycle.inputs)
+        if now is None or step > 0.9 * self._region.radius:  # or the region may have to grow
+            return None
+        own = {name: values[name] for name in self.memory.parameters}
+        predicted, errors = self._compared(cycle, plan, now, own)
+        # An output that is not in use has the last reading's noise in its bias as well.
+        errors /= found.scatter * now.noise * 2**0.5
+        own_errors = errors[self._rows] * (2 / (1 + 1 / found.count)) ** 0.5
+        run = own_errors + (found.run or 0.0)
+        sizes = np.concatenate([errors, own_errors, run / (found.quiet + 1) ** 0.5])
+        if abs(sizes).max() > _EXPECTED:
+            return None
+        self.memory.repeat_last(cycle.number, values, cycle.inputs, now)
+        averaged = found.wrong or not cycle.judged
+        self._found = replace(
+            found, count=found.count + averaged, quiet=found.quiet + 1, run=run.tolist()
+        )
+        gain = 1 / self._found.count
+        estimates = {k: x + gain * (own[k] - x) for k, x in plan["estimates"].items()}
+        estimates |= {name: own[name] for name in fixed}
+        bias = self._left(now, own, estimates)
+        bias[self._rows] = (predicted + gain * now.residuals - gain * predicted)[self._rows]
+        return Lesson(estimates, bias)
+
     def learn(
         self,
         cycle: Cycle,
@@ -72,149 +146,150 @@ class Learner:
         biases: np.ndarray,
         priors: Mapping[str, tuple[float, float]],
         fixed: Collection[str],
-    ) -> tuple[dict[str, float], np.ndarray, np.ndarray]:
+    ) -> Lesson:
         """Take in this cycle's point, at the ``values`` of its own fit, or raise ``SolveError``.
 
-        Return the estimates, each output's bias (NaN for one that stays), and the slopes across
-        the inputs' ranges of the outputs in use. ``biases`` are the last ones. The ``fixed``
-        parameters are not pooled.
+        ``biases`` are the last ones. The ``fixed`` parameters are not pooled.
         """
-        memory, process, rows = self.memory, cycle.process, self._rows
-        steady, kept = cycle.steadiness == 1, memory.points
-        now = memory.add(
-            cycle.number,
-            values,
-            readings,
-            cycle.mode,
-            inputs=cycle.inputs,
-            variance=1.0 if steady else _UNSTEADY,
-            biases=biases,
-        )
-        evidence = Evidence(memory, process, cycle.mode)
+        memory, rows, steady = self.memory, self._rows, cycle.steadiness == 1
+        kept, variance = memory.points, 1.0 if steady else _UNSTEADY
+        point = (cycle.number, values, readings, cycle.mode)
+        now = memory.add(*point, inputs=cycle.inputs, variance=variance, biases=biases)
+        evidence = Evidence(memory, cycle.process, cycle.mode)
         own = {name: values[name] for name in memory.parameters}
-        estimates, count = evidence.estimates(priors, fixed) if steady else (own, 1)
-        estimates = {k: float(np.clip(x, *self._bounds[k])) for k, x in estimates.items()}
-        mismatch = None
-        if rows:
-            # A frame passes for steady while it still moves by about its noise.
-            least = 0.0 if cycle.samples is None else 1.0
-            mismatch = evidence.mismatch(rows, estimates, self._wrong, least)
+        estimates, count, scatter = evidence.estimates(priors, fixed) if steady else (own, 0, 1.0)
+        estimates = {
+            k: min(max(x, self._bounds[k][0]), self._bounds[k][1]) for k, x in estimates.items()
+        }
+        # A frame passes for steady while it still moves by about its noise.
+        least = 0.0 if cycle.samples is None else 1.0
+        mismatch = evidence.mismatch(rows, estimates, self._found.wrong, least)
         if not steady:
             memory.points = kept
-        wrong = self._wrong = mismatch is not None and mismatch.wrong
         # A gate tests each cycle's own estimates, whose errors it takes to be independent.
-        averaged = steady and (wrong or not cycle.judged)
+        averaged = steady and (mismatch.wrong or not cycle.judged)
         if not averaged:
-            estimates, count = own, 1
-        bias = now.residuals - now.parameters @ [estimates[k] - x for k, x in own.items()]
-        slope = np.zeros((len(rows), self._ranges.size))
-        cycle.report |= {"points": count, "structure": "wrong" if wrong else "right"}
-        if mismatch is None:
-            return estimates, bias, slope
+            estimates, count = own, int(steady)
+        bias, variances = self._left(now, own, estimates), (now.noise[rows] / cycle.steadiness) ** 2
         if averaged:
-            bias[rows] = mismatch.bias
-        if wrong and self._sloped:
-            slope = mismatch.slope
-        self._steer(cycle, mismatch, now, own)
-        self._variances = (
-            np.nan_to_num(mismatch.variance)
-            if steady
-            else (now.noise[rows] / cycle.steadiness) ** 2
-        )
-        return estimates, bias, slope
+            bias[rows], variances = mismatch.bias, np.nan_to_num(mismatch.variance)
+            # A running mean may not rest on more points than the biases do, as under a drift.
+            shares = variances / (scatter * now.noise[rows]) ** 2
+            count = max(min(count, round(1 / shares.max(initial=1e-9))), 1)
+        damping, stds = self._review(cycle, mismatch, now, own)
+        self._found = _Findings(mismatch.wrong, count, scatter, variances.tolist(), damping, stds)
+        return Lesson(estimates, bias, mismatch.slope * (mismatch.wrong and self._sloped))
 
-    def _steer(
+    @staticmethod
+    def _left(
+        now: Sensitivities, own: Mapping[str, float], estimates: Mapping[str, float]
+    ) -> np.ndarray:
+        """The present residuals, at other estimates than the point's ``own``."""
+        return np.asarray(
+            now.residuals - now.parameters @ [estimates[k] - x for k, x in own.items()]
+        )
+
+    def _compared(
+        self, cycle: Cycle, plan: Mapping[str, Any], now: Sensitivities, own: Mapping[str, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each correction as it was planned for these inputs, and its error or else 0."""
+        predicted = np.array([plan["biases"][key] for key in self._corrections.keys(cycle.mode)])
+        predicted[self._rows] += self._carried(cycle, plan)
+        errors = self._left(now, own, plan["estimates"]) - predicted
+        return predicted, np.where(np.isnan(errors), 0.0, errors)
+
+    def _carried(self, cycle: Cycle, plan: Mapping[str, Any]) -> np.ndarray:
+        """What the planned slopes have added to the biases in use, over the move since."""
+        moved = np.array([cycle.readings[u] - x for u, x in plan["inputs"].items()])
+        return np.asarray(self._slopes(plan) @ (moved / self._ranges))
+
+    def _slopes(self, plan: Mapping[str, Any] | None) -> np.ndarray:
+        if plan is None or not plan["slopes"]:
+            return np.zeros((len(self._rows), self._ranges.size))
+        return np.array(plan["slopes"])
+
+    def _review(
         self, cycle: Cycle, mismatch: Mismatch, now: Sensitivities, own: Mapping[str, float]
-    ) -> None:
-        """Judge the last move, and damp the next where the plant bends more than the model."""
-        plan, radius, rows = self._last_plan(), self._region.radius, self._rows
-        damping, self._noise = np.zeros((self._ranges.size,) * 2), {}
+    ) -> tuple[list[Any], dict[str, float]]:
+        """Judge a wrong model's last move.
+
+        Return the damping of the next, where the plant bends more than the model, and the noise of
+        each limit's excess.
+        """
+        plan, radius, rows = self._last_plan(cycle), self._region.radius, self._rows
         if not mismatch.wrong:
             self._region.radius = math.inf
-        elif plan is not None and plan["mode"] == cycle.mode:
-            self._write(plan)
-            moved = np.array([cycle.inputs[u] - x for u, x in plan["inputs"].items()])
-            predicted = np.array([plan["biases"][key] for key in self._keys(cycle)])
-            predicted += np.array(plan["slopes"]) @ (moved / self._ranges)
-            found = now.residuals + now.parameters @ [
-                x - plan["estimates"][k] for k, x in own.items()
-            ]
-            errors = np.nan_to_num(found[rows] - predicted)
-            noise = np.sqrt((now.noise[rows] / cycle.steadiness) ** 2 + plan["variances"])
-            request = cycle.request.replace(values=cycle.values | plan["estimates"])
-            with suppress(SolveError):
-                influence = self._region.review(cycle, self._corrections, request, errors, noise)
-                stds = np.linalg.norm(influence.on_limits * now.noise[rows], axis=1).tolist()
-                self._noise = dict(zip(cycle.optimizer.limit_scales, stds, strict=True))
-                if self._steering is not None:
-                    damping = _DAMPING * semidefinite(mismatch.curvature(influence.on_cost))
-            if cycle.steadiness < 1:
-                self._region.radius, self._noise = radius, {}
-            elif mismatch.stepped:
-                self._region.after_a_step(radius)
+        if not mismatch.wrong or plan is None or len(self._found.variances) != len(rows):
+            return [], {}
+        self._write(plan)
+        errors = self._compared(cycle, plan, now, own)[1][rows]
+        noise = np.sqrt(now.noise[rows] ** 2 + self._found.variances)
+        request = cycle.request.replace(values=cycle.values | plan["estimates"])
+        try:
+            influence = self._region.review(cycle, self._corrections, request, errors, noise)
+        except SolveError:
+            return [], {}
+        if cycle.steadiness < 1:
+            self._region.radius = radius
+        elif mismatch.stepped:
+            self._region.after_a_step(radius)
+        stds = np.linalg.norm(influence.on_limits * now.noise[rows], axis=1) / cycle.steadiness
+        damping = []
         if self._steering is not None:
-            self._steering.damp(np.array(list(cycle.inputs.values())) / self._ranges, damping)
+            damping = self._steering.kept(
+                _DAMPING * semidefinite(mismatch.curvature(influence.on_cost))
+            )
+        return damping, dict(zip(cycle.optimizer.limit_scales, stds.tolist(), strict=True))
 
-    def _last_plan(self) -> dict[str, Any] | None:
-        """What the last move was planned with, unless other outputs have come into use."""
+    def _last_plan(self, cycle: Cycle) -> dict[str, Any] | None:
+        """What the last move was planned with, unless the mode or the outputs in use are others."""
         plan = self._plan
-        return plan if plan is not None and plan["outputs"] == self._corrections.used else None
-
-    def _keys(self, cycle: Cycle) -> list[str]:
-        keys = self._corrections.keys(cycle.mode)
-        return [keys[i] for i in self._rows]
+        fits = plan is not None and plan["outputs"] == self._corrections.used
+        return plan if plan is not None and fits and plan["mode"] == cycle.mode else None
 
     def correct(
-        self,
-        cycle: Cycle,
-        estimates: Mapping[str, float],
-        biases: dict[str, float],
-        slope: np.ndarray | None,
-        share: float,
+        self, cycle: Cycle, lesson: Lesson, biases: Mapping[str, float], share: float
     ) -> dict[str, float]:
-        """Take a share of the new slopes, if any, and put them and the biases on the problem.
+        """Put a share of a lesson's corrections on the problem, and return the biases by key.
 
-        Return the biases, of which the part that was not renewed has followed the old slopes.
+        Its estimates are those that the model is given. ``biases`` are the last ones.
         """
-        plan, slopes = self._last_plan(), np.zeros((len(self._rows), self._ranges.size))
-        if plan is not None and self._sloped:
-            slopes = np.array(plan["slopes"])
-            moved = np.array([cycle.inputs[u] - x for u, x in plan["inputs"].items()])
-            carried = (1 - share) * slopes @ (moved / self._ranges)
-            pairs = zip(self._keys(cycle), carried.tolist(), strict=True)
-            biases = biases | {key: biases[key] + x for key, x in pairs}
-        if slope is None:
-            self._variances = np.array(plan["variances"]) if plan else np.zeros(len(self._rows))
-        else:
-            slopes += share * (slope - slopes)
+        plan, keys, found = self._last_plan(cycle), self._corrections.keys(cycle.mode), self._found
+        bias, slopes = np.array([biases.get(key, 0.0) for key in keys]), self._slopes(plan)
+        if plan is not None:
+            bias[self._rows] += self._carried(cycle, plan)
+        if lesson.bias is not None:
+            bias += share * np.where(np.isnan(lesson.bias), 0.0, lesson.bias - bias)
+        if lesson.slope is not None:
+            slopes += share * (lesson.slope - slopes)
         self._plan = {
             "outputs": self._corrections.used,
             "mode": dict(cycle.mode),
             "inputs": cycle.inputs,
-            "estimates": dict(estimates),
-            "biases": biases,
-            "slopes": slopes.tolist(),
-            "variances": self._variances.tolist() if self._rows else [],
+            "estimates": dict(lesson.estimates),
+            "biases": {**biases, **dict(zip(keys, bias.tolist(), strict=True))},
+            "slopes": slopes.tolist() if slopes.any() else [],
         }
         self._write(self._plan)
-        if slope is None and self._steering is not None:
-            self._steering.damp(self._ranges, np.zeros((self._ranges.size,) * 2))
-        return biases
+        if self._steering is not None:
+            self._steering.damp(np.array(list(cycle.inputs.values())) / self._ranges, found.damping)
+        cycle.report |= {"points": found.count, "structure": "wrong" if found.wrong else "right"}
+        return dict(self._plan["biases"])
 
     def _write(self, plan: Mapping[str, Any]) -> None:
         self._corrections.set_biases(plan["biases"])
         if self._sloped:
-            self._corrections.set_slopes(np.array(plan["slopes"]) / self._ranges, plan["inputs"])
+            self._corrections.set_slopes(self._slopes(plan) / self._ranges, plan["inputs"])
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
         """Add the trust region, and a margin from any limit that a wrong model keeps missing."""
         self._forecasts.compare(cycle)
         margins = {}
-        for name, std in {} if cycle.judged else self._noise.items():
-            if (errors := self._forecasts.scatter(name)) is not None and std:
-                margin = errors.mean + _TENTH * errors.std - _BEYOND * std
-                margin = min(margin, _WIDEST * cycle.optimizer.limit_scales[name])
-                if margin > 0 and errors.size > 5:
+        for name, scale in () if cycle.judged else cycle.optimizer.limit_scales.items():
+            std = self._found.stds.get(name)
+            if std and (errors := self._forecasts.scatter(name)) and errors.size > _FEWEST:
+                margin = min(errors.mean + _TENTH * errors.std - _BEYOND * std, _WIDEST * scale)
+                if margin > 0:
                     margins[name] = cycle.report[f"margin.{name}"] = margin
         request = self._region.restrict(cycle, request)
         return request.tightened(margins) if margins else request
@@ -230,15 +305,15 @@ class Learner:
         return {
             "points": self.memory.get_state(),
             "plan": self._plan,
-            "wrong": self._wrong,
+            "found": dict(vars(self._found)),
             "region": self._region.get_state(),
             "forecasts": self._forecasts.get_state(),
         }
 
     def set_state(self, state: Mapping[str, Any] | None) -> None:
         """Take up a state that ``get_state`` returned, or start afresh."""
-        state, self._noise = state or {}, {}
+        state = state or {}
         self.memory.set_state(state.get("points", []))
-        self._plan, self._wrong = state.get("plan"), state.get("wrong", False)
+        self._plan, self._found = state.get("plan"), _Findings(**state.get("found", {}))
         self._region.set_state(state.get("region"))
         self._forecasts.set_state(state.get("forecasts"))

@@ -211,7 +211,9 @@ class ModifierAdaptation:
         damping = np.zeros((self._ranges.size,) * 2)
         if fit.curvature is not None and self._on_cost is not None:
             damping = semidefinite(np.tensordot(self._on_cost, fit.curvature, 1))
-        self._steering.damp(np.array(list(now.values())) / self._ranges, damping)
+        self._steering.damp(
+            np.array(list(now.values())) / self._ranges, self._steering.kept(damping)
+        )
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
         """Keep the optimum where the fit holds."""

@@ -17,10 +17,13 @@ Point = dict[str, Any]
 as they were read back. ``values`` holds the inputs, the disturbances and the parameters as they
 were then estimated. ``residuals`` has, for each tag that was read, the reading less the model at
 those values, and ``readings`` those that a tag's noise or equation needs. ``variance`` is 1 at a
-steady state. ``step`` is true if the plant stepped just before.
+steady state. ``step`` is true if the plant stepped just before. ``about``, if it is there, holds
+the nearby values at which the model's slopes were taken.
 """
 
 _RECENT = 12  # the latest points, which are always kept
+# Conditions and estimates that change by less than these shares leave the slopes as they were.
+_NEARBY, _SIMILAR = 0.02, 0.1
 _EXPIRY = 2000  # cycles
 _NUMBERS = 2e7  # the most derivatives to keep in memory
 
@@ -108,12 +111,58 @@ class OperatingPoints:
             "variance": variance,
             "step": False,
         }
-        self._known[id(point)] = (point, found)
+        self._insert(point, found)
+        return found
+
+    def beside_last(
+        self,
+        cycle: float,
+        values: Mapping[str, float],
+        residuals: np.ndarray,
+        mode: Mapping[str, str],
+    ) -> Sensitivities | None:
+        """Return the last point's slopes with new residuals, if they serve for a new point.
+
+        They do if that is the last cycle's, was read by the same tags, and had nearly these values.
+        """
+        last = self.points[-1] if self.points else None
+        if last is None or last["mode"] != mode or last["cycle"] != cycle - 1:
+            return None
+        model, about = self._model_at(last), last.get("about") or last["values"]
+        if model is None or (np.isnan(model.residuals) != np.isnan(residuals)).any():
+            return None
+        scale = self._residuals.process.scale
+        for names, nearby in ((self.conditions, _NEARBY), (self.parameters, _SIMILAR)):
+            if any(abs(values.get(k, about[k]) - about[k]) > nearby * scale(k) for k in names):
+                return None
+        return model._replace(residuals=residuals)
+
+    def repeat_last(
+        self,
+        cycle: float,
+        values: Mapping[str, float],
+        inputs: Mapping[str, float],
+        now: Sensitivities,
+    ) -> None:
+        """Take in a point with what ``beside_last`` returned."""
+        last = self.points[-1]
+        pairs = zip(self.outputs, now.residuals.tolist(), strict=True)
+        point = last | {
+            "cycle": cycle,
+            "about": last.get("about") or last["values"],
+            "values": {name: values.get(name, x) for name, x in last["values"].items()},
+            "inputs": dict(inputs),
+            "residuals": {y: x for y, x in pairs if x == x},
+            "step": False,
+        }
+        self._insert(point, now)
+
+    def _insert(self, point: Point, found: Sensitivities) -> None:
+        self._known[id(point)], cycle = (point, found), point["cycle"]
         points = [p for p in self.points if p["cycle"] > cycle - _EXPIRY]
         self.points = self._thinned(sorted([*points, point], key=lambda p: p["cycle"]))
         kept = set(map(id, (*points, point)))  # which includes those that an undo may bring back
         self._known = {key: pair for key, pair in self._known.items() if key in kept}
-        return found
 
     def _linearised(
         self,
@@ -143,8 +192,12 @@ class OperatingPoints:
     def _thinned(self, points: list[Point]) -> list[Point]:
         if len(points) <= self._room:
             return points
-        places = self.table(points, self.conditions) / self._scales
+        # A point that shares its slopes with an earlier one is all but the same place.
         old = len(points) - _RECENT
+        repeats = (i for i in range(1, old) if "about" in points[i] and not points[i]["step"])
+        if (i := next(repeats, None)) is not None:
+            return [*points[:i], *points[i + 1 :]]
+        places = self.table(points, self.conditions) / self._scales
         apart = abs(places[:old, None] - places).max(axis=2)
         apart[np.tril_indices(old, m=len(points))] = np.inf
         # Only a point in the same mode, with the same tags, can stand in for another.
@@ -177,20 +230,22 @@ class OperatingPoints:
 
     def in_mode(self, mode: Mapping[str, str]) -> tuple[list[Point], list[Sensitivities]]:
         """Return the points of one mode, and the model at each."""
-        points = []
-        for point in self.points:
-            if point["mode"] != mode:
-                continue
-            if id(point) not in self._known:  # as after a restart
-                residuals = np.array([point["residuals"].get(y, np.nan) for y in self.outputs])
-                try:
-                    found = self._linearised(point["values"], point["readings"], mode, residuals)
-                except SolveError:
-                    continue
-                # The residuals stand as they were found: the model's prices may have changed.
-                self._known[id(point)] = (point, found._replace(residuals=residuals))
-            points.append(point)
-        return points, [self._known[id(point)][1] for point in points]
+        pairs = ((p, self._model_at(p)) for p in self.points if p["mode"] == mode)
+        solved = [(point, model) for point, model in pairs if model is not None]
+        return [point for point, _ in solved], [model for _, model in solved]
+
+    def _model_at(self, point: Point) -> Sensitivities | None:
+        """Return the model at a point, or None if it cannot be solved there any longer."""
+        if id(point) not in self._known:  # as after a restart
+            residuals = np.array([point["residuals"].get(y, np.nan) for y in self.outputs])
+            about = point.get("about") or point["values"]
+            try:
+                found = self._linearised(about, point["readings"], point["mode"], residuals)
+            except SolveError:
+                return None
+            # The residuals stand as they were found: the model's prices may have changed.
+            self._known[id(point)] = (point, found._replace(residuals=residuals))
+        return self._known[id(point)][1]
 
     @staticmethod
     def table(points: list[Point], names: list[str]) -> np.ndarray:

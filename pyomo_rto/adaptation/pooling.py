@@ -8,11 +8,27 @@ import numpy as np
 from scipy import special
 
 _ALPHA = 0.02  # the chance, for each shorter window, of refusing to pool a steady plant
+_EXACT = 1e-4  # of the stated noise: the solvers' round-off
 _DETERMINED = 0.25  # of a parameter's size: a direction with a wider std is left as it is
 
 
+def scatter_of(residuals: np.ndarray) -> float:
+    """Return a generous estimate of the noise, as a share of the stated one and at most 1.
+
+    Readings that agree far better than their stated noise can show a smaller change. ``residuals``
+    are in standard deviations, by point and by output, and NaN if not read.
+    """
+    changes = np.diff(residuals, axis=0)
+    changes = abs(changes[~np.isnan(changes)])
+    return float(np.clip(3 * np.median(changes), _EXACT, 1.0)) if changes.size else _EXACT
+
+
 def pooled(
-    residuals: np.ndarray, slopes: Sequence[np.ndarray], prior: np.ndarray, pull: np.ndarray
+    residuals: np.ndarray,
+    slopes: Sequence[np.ndarray],
+    prior: np.ndarray,
+    pull: np.ndarray,
+    scatter: float,
 ) -> tuple[np.ndarray, int]:
     """Return a change of the scaled parameters, and how many of the last points it rests on.
 
@@ -27,14 +43,10 @@ def pooled(
         model's slopes in the parameters. Both are in standard deviations, and 0 if not read.
     prior, pull
         The priors' precisions, and those times the way to the priors' centres.
+    scatter
+        The true noise, as a share of the stated one.
     """
     count, size = len(slopes), prior.size
-    # Readings that agree better than their stated noise can show a smaller change.
-    read = (residuals[1:] != 0) | (residuals[:-1] != 0)
-    changes = np.diff(residuals, axis=0)[read]
-    variance = min(1.0, 10 * float(np.median(changes**2))) if changes.size else 1.0
-    if 2 * np.count_nonzero(read.any(axis=1)) < count - 1:  # most agree exactly
-        variance = 0.0
 
     information, gradient = np.diag(prior), pull.copy()
     shorter: list[tuple[np.ndarray, np.ndarray, float]] = []
@@ -49,7 +61,7 @@ def pooled(
         change = axes[:, known] @ solved if taken else best
         if any(np.sum(((change - other) @ root) ** 2) > most for other, root, most in shorter):
             break
-        most = variance * special.chdtri(max(seen.sum(), 1), _ALPHA)
+        most = scatter**2 * special.chdtri(max(seen.sum(), 1), _ALPHA)
         shorter.append((change, axes[:, seen] * np.sqrt(precisions[seen]), most))
         best, taken, window = change, window, min(2 * window, count)
     return best, taken

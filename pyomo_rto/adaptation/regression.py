@@ -11,6 +11,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
+from pyomo_rto.adaptation.kernels import (
+    RADIUS,
+    creep_since,
+    polynomial,
+    scatter_about,
+    semidefinite,
+)
 from pyomo_rto.errors import whole
 
 _BENDS = (0.5, 1.5, 4.0)  # how fast a residual's slope changes, per range of the inputs
@@ -21,7 +28,6 @@ _NOISES = {0.01: -3.0, 0.1: -3.0, 0.4: -2.0, 1.0: 0.0, 2.5: -2.0, 8.0: -4.0}  # 
 _SIZES = np.logspace(-1, 6.5, 31)  # of a residual's slope, in standard deviations of the noise
 _MISMATCH, _DOUBT = 0.3, 1.5  # the prior of that size: a share of the model's, and its log's std
 _SURPRISE = 5.0
-_RADIUS = 0.25
 _SILENT = 5  # cycles without a reading, after which an output is given up for now
 
 
@@ -68,13 +74,10 @@ class ResidualRegression:
             return pairs[:, 0], pairs[:, 1]
 
         near = np.array([row[1][:n] for row in self._rows if row[0] == self._rows[-1][0]])
-        near -= observation.inputs
-        weights = np.exp(-(near**2).max(axis=1) / (2 * _RADIUS**2))
-        near -= weights @ near / weights.sum()
-        spread = near.T @ (near * weights[:, None])
+        spread = scatter_about(near - observation.inputs)
         stale = np.isnan(np.array([row[2] for row in self._rows[-_SILENT:]], float)).all(axis=0)
         bias, slope = mean[:, 0], mean[:, 1:]
-        return LocalFit(bias, slope, covariance, curvature, spread, error, _RADIUS, stale=stale)
+        return LocalFit(bias, slope, covariance, curvature, spread, error, RADIUS, stale=stale)
 
     def _regress(self, observation: Observation) -> list[_Posterior | None]:
         eras, points, residuals = (np.array(c, dtype=float) for c in zip(*self._rows, strict=True))
@@ -111,18 +114,6 @@ class ResidualRegression:
         return f"ResidualRegression(window={self.window})"
 
 
-def creep(ages: np.ndarray, spell: float) -> np.ndarray:
-    """The covariance of a smooth level, whose rate has a variance of 1 and lasts about a spell."""
-    spells = abs(ages) / spell
-    return np.asarray(spell**2 * (1 + spells) * np.exp(-spells))
-
-
-def _polynomial(products: Any, bend: float) -> Any:
-    """The prior covariance of a residual at two offsets with this dot product, bias apart."""
-    bent = bend**2 * products
-    return products * (1 + bent / 2 * (1 + bent / 3 * (1 + bent / 4)))
-
-
 class _Basis:
     """The regression for one curvature and one drift, diagonalised so that any size is cheap."""
 
@@ -137,14 +128,11 @@ class _Basis:
         self.offsets, self.bend, self.log_prior = offsets, bend, _DRIFTS[drift]
         self.current = bool(ages[-1] == 0)
         self.level = 1e4  # the prior variance of the bias, in units of both noise and mismatch
-        mismatch = _polynomial(offsets @ offsets.T, bend)
+        mismatch = polynomial(offsets @ offsets.T, bend)
         mismatch += 1.0 + 0.3 * changed * (1.0 + mismatch)
         walk, trend = drift
         noise = np.eye(ages.size) + walk**2 * np.minimum.outer(ages, ages)
-        if trend:  # each row's level less the present one
-            present = creep(ages, _SPELL)
-            apart = creep(ages[:, None] - ages, _SPELL) - present[:, None] - present + _SPELL**2
-            noise += trend**2 * apart
+        noise += trend**2 * creep_since(ages, _SPELL)
         root = np.linalg.cholesky(noise + self.level * (1.0 + changed))
         whiten = solve_triangular(root, np.eye(ages.size), lower=True)
         eigenvalues, vectors = np.linalg.eigh(whiten @ mismatch @ whiten.T)
@@ -199,15 +187,14 @@ class _Posterior:
         cross = np.column_stack([np.full(len(offsets), size + basis.level), size * offsets])
         mean, covariance = self._given(cross, np.diag([size + basis.level, *[size] * n]))
         mean[0] += self.shift
-        values, vectors = np.linalg.eigh(covariance)  # round-off can leave it indefinite
         hessian = size * basis.bend**2 * offsets.T @ (self.weights[:, None] * offsets)
-        return mean, vectors * np.maximum(values, 0.0) @ vectors.T, hessian
+        return mean, semidefinite(covariance), hessian
 
     def error(self, step: np.ndarray) -> tuple[float, float]:
         """Return the mean and the std of what a step adds to the error of the linear fit."""
         basis, size = self.basis, _SIZES[self.size] ** 2
         products = basis.offsets[:, : step.size] @ step
-        cross = size * np.column_stack([_polynomial(products, basis.bend), products])
-        whole, linear = _polynomial(step @ step, basis.bend), step @ step
+        cross = size * np.column_stack([polynomial(products, basis.bend), products])
+        whole, linear = polynomial(step @ step, basis.bend), step @ step
         mean, covariance = self._given(cross, size * np.array([[whole, linear], [linear, linear]]))
         return float(mean[0] - mean[1]), float(np.sqrt(max(covariance[0, 0], 0.0)))

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
-from pyomo_rto.adaptation.regression import creep
+from pyomo_rto.adaptation.kernels import creep, semidefinite
 from pyomo_rto.adaptation.trace import LAGS, Trace
 
 # name: the prior's median, its logarithm's standard deviation, the least and the most.
@@ -299,11 +299,10 @@ class Response:
         mean, known = self._weights @ cross, self._whiten(cross)
         mean[0] += self.shift
         prior = np.diag([self.height + level, *[self.height * sharp] * n])
-        values, vectors = np.linalg.eigh(prior - known.T @ known)
         pulls = self._weights * near
         hessian = sharp**2 * offsets.T @ (pulls[:, None] * offsets)
         hessian -= sharp * pulls.sum() * np.eye(n)
-        return mean, vectors * np.maximum(values, 0.0) @ vectors.T, hessian
+        return mean, semidefinite(prior - known.T @ known), hessian
 
     def at(self, point: np.ndarray, time: float) -> tuple[float, float]:
         """Return the mean and the standard deviation of the steady residual at a point."""

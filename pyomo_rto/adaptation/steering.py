@@ -36,10 +36,14 @@ class SteeringData(BlockData):
             )
         )
 
-    def damp(self, center: np.ndarray, damping: np.ndarray) -> None:
-        """Set the centre and the matrix, of which many inputs get only the diagonal."""
+    def kept(self, matrix: np.ndarray) -> list[float]:
+        """Return the entries of a matrix that the block has: for many inputs, the diagonal."""
+        return list((matrix.ravel() if self._full else matrix.diagonal()).tolist())
+
+    def damp(self, center: np.ndarray, entries: list[float]) -> None:
+        """Set the centre, and the damping from what ``kept`` returned or else to none."""
         assign(self.center, center)
-        assign(self.damping, damping if self._full else damping.diagonal())
+        assign(self.damping, entries or np.zeros(len(self.damping)))
 
 
 def add_steering(optimizer: Optimizer) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_rto.adaptation import samples
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
+from pyomo_rto.adaptation.kernels import RADIUS, scatter_about
 from pyomo_rto.adaptation.response import Design, Response, Rows, first_guess
 from pyomo_rto.adaptation.terms import confined
 from pyomo_rto.adaptation.trace import Trace, average, onsets
@@ -21,7 +22,6 @@ from pyomo_rto.stages import Cycle, Hold
 __all__ = ["TransientGradients"]
 
 _SHORTEST, _USUAL = 1 / 12.5, 1 / 6  # settling times between moves
-_RADIUS = 0.25
 _ROWS = 120
 _UNREST = 0.03  # the step by which the plant may be from rest at the start
 _SURPRISE, _ODDS = 4.0, 7.0  # a change is tried beyond so many std, and needs these log odds
@@ -310,14 +310,12 @@ class TransientGradients:
         recent = design.time > max(self._changes, default=-np.inf)
         near = design.rows.points[recent, :n] - observation.inputs
         spans = np.minimum(np.diff(design.time, prepend=design.time[0] - _USUAL)[recent], _USUAL)
-        weights = spans / _USUAL * np.exp(-(near**2).max(axis=1) / (2 * _RADIUS**2)) + 1e-12
-        near -= weights @ near / max(weights.sum(), 1e-12)
         return LocalFit(
             mean[:, 0],
             mean[:, 1:],
             covariance,
             curvature,
-            near.T @ (near * weights[:, None]),
+            scatter_about(near, spans / _USUAL),
             error,
             self._radius(max(r.sluggishness(n) for r in responses if r)),
             turn=int(self._turn + 1e-6),
@@ -331,7 +329,7 @@ class TransientGradients:
         Otherwise several long steps would be made before the first had shown its effect.
         """
         answered = min(max(self._beat, _USUAL) / sluggishness, 1.0)
-        return _RADIUS * answered * float(np.sqrt(min(self._beat / _USUAL, 1.0)))
+        return RADIUS * answered * float(np.sqrt(min(self._beat / _USUAL, 1.0)))
 
     def get_state(self) -> dict[str, Any]:
         """Return the remembered samples, and what was learnt from them."""

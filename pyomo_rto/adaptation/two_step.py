@@ -12,7 +12,7 @@ import pandas as pd
 
 from pyomo_rto.adaptation.corrections import Corrections, correctable
 from pyomo_rto.adaptation.kernels import block_diagonal
-from pyomo_rto.adaptation.learner import Learner
+from pyomo_rto.adaptation.learner import Learner, Lesson
 from pyomo_rto.data.patience import PATIENCE
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
 from pyomo_rto.estimation.estimator import Estimator, Pairs
@@ -24,6 +24,7 @@ from pyomo_rto.process import Optimizer
 from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty
 
+_TIGHT = 0.1  # a prior counts if the estimate keeps this share of its variance
 _MOST_CORRELATED = (
     500  # biases. More are taken as independent, which keeps their covariance sparse.
 )
@@ -124,7 +125,7 @@ class TwoStep:
         priors = {k: (centers[k], std) for k, std in self._prior_stds(cycle).items()}
         share = self.filter * cycle.steadiness
         if not share:  # the plant is still settling
-            self._use(cycle, last, None, None, 0.0)
+            self._use(cycle, last, Lesson(last), 0.0)
             return
         data = estimator.data_set(values | cycle.readings)
         faulty: list[str] = []
@@ -141,10 +142,9 @@ class TwoStep:
                 )
         alone, fit = fit, self._precision.steadied(fit, last)
         found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
-        estimates, bias, slope = self._learn(cycle, fit, values | found, priors)
+        lesson = self._learn(cycle, fit, values | found, priors)
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
-        filtered = {k: x + share * (estimates[k] - x) for k, x in last.items()}
-        self._use(cycle, filtered, bias, slope, share)
+        self._use(cycle, last, lesson, share)
         self.covariance = cycle.covariance = pd.DataFrame(
             alone.covariance, self._index, self._index
         )
@@ -184,44 +184,37 @@ class TwoStep:
 
     def _learn(
         self, cycle: Cycle, fit: Statistics, values: dict[str, float], priors: Pairs
-    ) -> tuple[Mapping[str, float], np.ndarray | None, np.ndarray | None]:
-        """Return the estimates, the biases and the slopes that the points so far call for."""
+    ) -> Lesson:
+        """Return what this cycle's fit and the earlier points call for."""
         if self._corrections is None:
-            return values, None, None
+            return Lesson(values)
         process, outputs = cycle.process, self._corrections.outputs
         failed = set(self._tracker.failed) - self._limited
         heeded = {y: x for y, x in cycle.readings.items() if y not in failed}
-        biases = np.array(
-            [self._biases.get(key, 0.0) for key in self._corrections.keys(cycle.mode)]
-        )
-        # A parameter with a drift has a memory already.
-        fixed = process.idle(cycle.mode) | {k for k, tag in process.parameters.items() if tag.drift}
-        with suppress(SolveError):
-            return self._learner.learn(cycle, values, heeded, biases, priors, fixed)
+        # The fit has no residual for an output whose equation is to be shifted.
         plain = {y: heeded[y] for y in outputs if y in heeded and not process.tags[y].equations}
-        return values, np.array([plain.get(y, np.nan) - fit.value(y) for y in outputs]), None
-
-    def _use(
-        self,
-        cycle: Cycle,
-        estimates: dict[str, float],
-        bias: np.ndarray | None,
-        slope: np.ndarray | None,
-        share: float,
-    ) -> None:
-        """Hand over the estimates, and take a share of the new corrections, if there are any."""
-        self.parameters = estimates
-        cycle.values |= estimates
-        if self._corrections is None:
-            return
+        residuals = np.array([plain.get(y, np.nan) - fit.value(y) for y in outputs])
+        # A parameter with a drift, or with a prior that counts, has a memory already.
+        fixed = process.idle(cycle.mode) | {k for k, tag in process.parameters.items() if tag.drift}
+        variances = dict(zip(self._estimator.free, fit.covariance.diagonal(), strict=True))
+        fixed |= {k for k, (_, std) in priors.items() if variances[k] > _TIGHT * std**2}
+        lesson = self._learner.quickly(cycle, values, residuals, fixed)
         keys = self._corrections.keys(cycle.mode)
         biases = np.array([self._biases.get(key, 0.0) for key in keys])
-        if bias is not None:
-            biases += share * np.nan_to_num(bias - biases)
-        renewed = self._biases | dict(zip(keys, biases.tolist(), strict=True))
-        self._biases = self._learner.correct(cycle, estimates, renewed, slope, share)
-        now = dict(zip(self._corrections.outputs, keys, strict=True))
-        cycle.report |= {f"bias.{name}": self._biases[now[name]] for name in self._corrections.used}
+        with suppress(SolveError):
+            return lesson or self._learner.learn(cycle, values, heeded, biases, priors, fixed)
+        return Lesson(values, residuals)
+
+    def _use(self, cycle: Cycle, last: Mapping[str, float], lesson: Lesson, share: float) -> None:
+        """Take a share of each change that a lesson calls for, and hand the result over."""
+        self.parameters = {k: x + share * (lesson.estimates[k] - x) for k, x in last.items()}
+        cycle.values |= self.parameters
+        if self._corrections is None:
+            return
+        lesson = lesson._replace(estimates=self.parameters)
+        self._biases = self._learner.correct(cycle, lesson, self._biases, share)
+        keys = dict(zip(self._corrections.outputs, self._corrections.keys(cycle.mode), strict=True))
+        cycle.report |= {f"bias.{y}": self._biases[keys[y]] for y in self._corrections.used}
 
     def constrain(self, cycle: Cycle, request: Request) -> Request:
         """Keep the optimum as near as a wrong model's last predictions have come true."""
