@@ -118,12 +118,12 @@ class Learner:
         if now is None or step > 0.9 * self._region.radius:  # or the region may have to grow
             return None
         own = {name: values[name] for name in self.memory.parameters}
-        predicted, errors = self._compared(cycle, plan, now, own)
+        errors = self._errors(cycle, plan, now, own)
         # An output that is not in use has the last reading's noise in its bias as well.
-        errors /= found.scatter * now.noise * 2**0.5
-        own_errors = errors[self._rows] * (2 / (1 + 1 / found.count)) ** 0.5
+        scaled = errors / (found.scatter * now.noise * 2**0.5)
+        own_errors = scaled[self._rows] * (2 / (1 + 1 / found.count)) ** 0.5
         run = own_errors + (found.run or 0.0)
-        sizes = np.concatenate([errors, own_errors, run / (found.quiet + 1) ** 0.5])
+        sizes = np.concatenate([scaled, own_errors, run / (found.quiet + 1) ** 0.5])
         if abs(sizes).max() > _EXPECTED:
             return None
         self.memory.repeat_last(cycle.number, values, cycle.inputs, now)
@@ -135,7 +135,7 @@ class Learner:
         estimates = {k: x + gain * (own[k] - x) for k, x in plan["estimates"].items()}
         estimates |= {name: own[name] for name in fixed}
         bias = self._left(now, own, estimates)
-        bias[self._rows] = (predicted + gain * now.residuals - gain * predicted)[self._rows]
+        bias[self._rows] -= (1 - gain) * errors[self._rows]
         return Lesson(estimates, bias)
 
     def learn(
@@ -189,14 +189,14 @@ class Learner:
             now.residuals - now.parameters @ [estimates[k] - x for k, x in own.items()]
         )
 
-    def _compared(
+    def _errors(
         self, cycle: Cycle, plan: Mapping[str, Any], now: Sensitivities, own: Mapping[str, float]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each correction as it was planned for these inputs, and its error or else 0."""
+    ) -> np.ndarray:
+        """Return how far each reading is from what the plan predicted, or 0 if there is none."""
         predicted = np.array([plan["biases"][key] for key in self._corrections.keys(cycle.mode)])
         predicted[self._rows] += self._carried(cycle, plan)
         errors = self._left(now, own, plan["estimates"]) - predicted
-        return predicted, np.where(np.isnan(errors), 0.0, errors)
+        return np.where(np.isnan(errors), 0.0, errors)
 
     def _carried(self, cycle: Cycle, plan: Mapping[str, Any]) -> np.ndarray:
         """What the planned slopes have added to the biases in use, over the move since."""
@@ -222,7 +222,7 @@ class Learner:
         if not mismatch.wrong or plan is None or len(self._found.variances) != len(rows):
             return [], {}
         self._write(plan)
-        errors = self._compared(cycle, plan, now, own)[1][rows]
+        errors = self._errors(cycle, plan, now, own)[rows]
         noise = np.sqrt(now.noise[rows] ** 2 + self._found.variances)
         request = cycle.request.replace(values=cycle.values | plan["estimates"])
         try:

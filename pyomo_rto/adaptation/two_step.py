@@ -24,7 +24,7 @@ from pyomo_rto.process import Optimizer
 from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty
 
-_TIGHT = 0.1  # a prior counts if the estimate keeps this share of its variance
+_TIGHT = 0.01  # a prior counts if the estimate keeps this share of its variance
 _MOST_CORRELATED = (
     500  # biases. More are taken as independent, which keeps their covariance sparse.
 )
