@@ -18,6 +18,7 @@ _SOLUTIONS = 10  # of each run, the best that are solved as modes
 _ITERATIONS_A_NODE = 5  # simplex iterations of HiGHS that take about as long as a node of ours
 # Shares of the time left, for one run. The rest is for solving the modes that it found.
 _LINEAR_SHARE, _NONLINEAR_SHARE = 0.98, 0.9
+_SLIP = 1e-5  # of the objective: what HiGHS gains from missing each row by its tolerance
 _PATIENCE = 0.4  # after this share, a run that has solutions stops to have them checked
 
 
@@ -42,9 +43,9 @@ def run(search: BranchAndCut, root: Branch) -> None:
     tried: set[bytes] = set()
     while not _over(search):
         before = search.best
-        if not _one_run(search, root, tried) or not search.programme.atoms.count:
+        if not _one_run(search, root, tried):
             break
-        if before is not None and search.best is before:
+        if search.programme.atoms.count and before is not None and search.best is before:
             search.explore(relaxation.effort / _ITERATIONS_A_NODE)
     if not search.finished and relaxation.unbounded.size:
         logger.warning(
@@ -80,7 +81,10 @@ def _one_run(search: BranchAndCut, root: Branch, tried: set[bytes]) -> bool:
     deadline = search.after(_LINEAR_SHARE if linear else _NONLINEAR_SHARE)
     patience = math.inf if linear else search.after(_PATIENCE)
     relaxation.restrict(root.lower, root.upper)
-    bound, found = relaxation.solve_integer(search.cutoff, search.limits.gap, deadline, patience)
+    # A linear model is run again only if HiGHS's tolerance let a solution through that is none.
+    options = {"mip_feasibility_tolerance": 1e-9} if linear and tried else {}
+    options["mip_rel_gap"] = search.limits.gap / 2
+    bound, found = relaxation.solve_integer(search.cutoff, options, deadline, patience)
     logger.debug("HiGHS has %d solutions, and a bound of %.9g.", len(found), p.sense * bound)
     for columns in found[:_SOLUTIONS]:
         mode = np.round(columns[p.n : p.size]) + 0.0
@@ -91,6 +95,8 @@ def _one_run(search: BranchAndCut, root: Branch, tried: set[bytes]) -> bool:
         search.expand(Branch.of(mode))
         if search.late:  # a linear mode is still solved
             search.visit(mode, quickly=True)
-    slack = relaxation.round_off(found[0]) if found else 0.0
+    slack = 0.0
+    if found and math.isfinite(bound):
+        slack = _SLIP * abs(bound) if linear else relaxation.round_off(found[0])
     search.raise_bounds(search.cutoff if bound >= search.cutoff - slack else bound)
     return len(tried) > count

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -307,14 +307,14 @@ class Relaxation:
         return [self.programme.statements[i].component for i in used]
 
     def solve_integer(
-        self, cutoff: float, gap: float, deadline: float, patience: float
+        self, cutoff: float, options: Mapping[str, float], deadline: float, patience: float
     ) -> tuple[float, list[np.ndarray]]:
         """Let HiGHS branch. Return a lower bound, and its solutions below ``cutoff``, best first.
 
         It stops at ``deadline``, or at ``patience`` if it has a solution by then.
         """
         p, ceiling = self.programme, cutoff / self._unit
-        mip = highs.new_highs(mip_rel_gap=gap / 2, mip_abs_gap=0.0, objective_bound=ceiling)
+        mip = highs.new_highs(mip_abs_gap=0.0, objective_bound=ceiling, **options)
         mip.setOptionValue("mip_improving_solution_save", True)
         mip.passModel(self._highs.getLp())
         mip.changeObjectiveOffset(self._offset / self._unit)

@@ -40,10 +40,10 @@ def run(search: BranchAndCut, *, bound: bool) -> None:
     )
     if relaxation.crossed or not search.branching.settle(root.lower, root.upper):
         return
-    if cold and (fitting := starts.mode_at_start(search, root)) is not None:
-        search.visit(fitting)
     if known and not solved and ((root.lower <= last) & (last <= root.upper)).all():
         search.expand(Branch.of(last))
+    if cold and (fitting := starts.mode_at_start(search, root)) is not None:
+        search.visit(fitting)
     search.push(Branch(-math.inf, root.lower.copy(), root.upper.copy()))
     nodes = min(max(_OWN_WORK // max(relaxation.hull.size, 1), _FEWEST_NODES), _OWN_NODES)
     search.explore(nodes, search.after(_OWN_SHARE))
