@@ -32,6 +32,8 @@ class DataWarning(UserWarning):
 class SolveError(RTOError, RuntimeError):
     """A problem was well posed, but the solver found no solution."""
 
+    step = remedy = ""  # where it is known: which solve of a cycle it was, and what to try
+
 
 def listed(names: Iterable[object], limit: int = 6) -> str:
     """Join names for a message, and count those past ``limit``."""

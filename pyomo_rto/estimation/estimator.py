@@ -182,6 +182,10 @@ class Estimator(Problem):
         self._started = True
         return None
 
+    def task(self) -> tuple[str, str]:
+        """Return what the present solve is for, and what to try if it fails."""
+        return "a fit to the readings", "check the readings, and the parameters' bounds"
+
     def _start_from_simulation(self, guess: Mapping[str, float]) -> bool:
         """Also fix the Vars that only inequalities hold, where the objective settles them."""
         if not self.determined:

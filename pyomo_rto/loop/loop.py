@@ -490,6 +490,8 @@ class Loop:
             return Decision({}, "deadline", f"the cycle took longer than {self.deadline:g} s")
         if isinstance(error, SolveError):
             why = self.optimizer.problem.in_own_names(error).rstrip(".")
+            if error.step:
+                why = f"while seeking {error.step}, {why}; {error.remedy}"
             return Decision({}, "solve_failed", f"the solve failed: {why}")
         if isinstance(error, RTOError):
             return Decision({}, "stage_failed", str(error).rstrip("."))

@@ -132,6 +132,13 @@ class EconomicProblem(DisjunctiveProblem):
         tags = [self.outputs.get(name, self.expression(name)) for name in self.process.tags]
         return [*tags, *self.block.corrected_excesses(), self.objective]
 
+    def task(self) -> tuple[str, str]:
+        """Return what the present solve is for, and what to try if it fails."""
+        if self.posed.goal == "at":
+            return super().task()
+        step = "the optimum" if self.posed.goal == "optimum" else "a safe step towards the optimum"
+        return step, "widen the inputs' bounds, or name a constraint in limits= to let it give way"
+
     def in_own_names(self, error: SolveError) -> str:
         """Return the solver's reason, with the limits called as the user knows them."""
         reason = str(error)

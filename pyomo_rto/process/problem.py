@@ -326,6 +326,17 @@ class Problem:
         A limit at zero also stays a bound of its Var at first, to keep the solver off
         unphysical roots. It is lifted if that fails or, with ``beyond_zero``, if it binds.
         """
+        try:
+            self._solve_guarded(beyond_zero)
+        except SolveError as error:
+            error.step, error.remedy = self.task()
+            raise
+
+    def task(self) -> tuple[str, str]:
+        """Return what the present solve is for, and what to try if it fails."""
+        return "the steady state", "check the inputs, and the bounds of the model's Vars"
+
+    def _solve_guarded(self, beyond_zero: bool) -> None:
         backend = self.backend
         backend.select(*self._selection)
         try:

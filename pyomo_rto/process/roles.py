@@ -22,7 +22,7 @@ class Input:
     max_step
         The largest change in one cycle.
     max_jump
-        The largest change in a cycle that changes the mode.
+        The largest change in a cycle in which the input's own unit switches.
     units
         The tag's units, such as ``"bar"`` or ``pyo.units.bar``, if they are not the component's.
         Readings, setpoints and the plain numbers here are in the tag's units.

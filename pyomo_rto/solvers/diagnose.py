@@ -14,7 +14,10 @@ from pyomo_rto.solvers.nlp import Outcome
 _WORDS = {
     "Infeasible_Problem_Detected": "the problem is infeasible, at least near this point",
     "Diverging_Iterates": "the problem seems unbounded; give the variables bounds",
-    "Maximum_Iterations_Exceeded": "the iteration limit was reached",
+    "Maximum_Iterations_Exceeded": "the iteration limit was reached; check the start and scaling",
+    "Search_Direction_Becomes_Too_Small": (
+        "the search direction became too small; give very large or small Vars a scaling_factor"
+    ),
     "Maximum_CpuTime_Exceeded": "the time limit was reached",
     "Maximum_WallTime_Exceeded": "the time limit was reached",
     "Restoration_Failed": "Ipopt could not find a feasible point; check the start and the scaling",

@@ -200,3 +200,11 @@ def test_back_off_closes_no_narrow_piece_of_a_curve():
     plant = rto.SimulatedPlant(process, noise=0)
     rto.Loop(process, plant, analysis=rto.BackOff()).run(2)
     assert plant.values["u"] == approx(102.5, abs=1e-4)
+
+
+def test_a_failed_solve_names_its_step_and_a_remedy():
+    plant, m = rto.SimulatedPlant(process_of(trains())), trains()
+    m.supply = pyo.Constraint(expr=sum(m.F.values()) == 4000)
+    reason = rto.Loop(process_of(m), plant).step().reason
+    assert "while seeking the optimum" in reason and "widen the inputs' bounds" in reason
+    assert "'supply'" in reason
