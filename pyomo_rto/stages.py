@@ -129,6 +129,8 @@ class Cycle:
         One number for each good tag, and for each other tag what is wrong with it.
     sent
         The setpoints that reached the plant in the cycle before. There are none after a hold.
+    written
+        For each input, the last setpoint of the loop's that is still in force.
     mode
         The term of each disjunction that the plant is in.
     values
@@ -204,6 +206,7 @@ class Cycle:
     patience: float = math.inf
     judged: bool = False
     expected: Solution | None = None
+    written: dict[str, float] = field(default_factory=dict)
     appraiser: Callable[[Request | None], Appraisal] | None = field(default=None, repr=False)
 
     @property
@@ -360,6 +363,10 @@ class Learning(Protocol):
     @property
     def parameters(self) -> Mapping[str, float]:
         """The last estimates, with which the loop finds the plant's mode."""
+
+    @property
+    def reconciles(self) -> bool:
+        """True if the parameters stand for all that changes, so that they may outvote a meter."""
 
     def forget(self, tag: str, count: int) -> None:
         """Drop the last readings of a tag that ``adapt`` was given. They were faulty."""

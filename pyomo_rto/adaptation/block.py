@@ -204,8 +204,15 @@ class ModifiersData(BlockData):
                     if compare_expressions(node, formula):
                         found[id(node)], tags[id(node)] = node, tags[id(formula)]
 
+        self.redundant = [names for names in sensors.values() if len(names) > 1]
+        shares = {y: 1 / len(names) for names in self.redundant for y in names}
+        self.share = Param(list(shares), initialize=shares, mutable=True)
         swaps = {
-            key: sum(self.corrected[y] for y in names) / len(names) for key, names in tags.items()
+            key: sum(
+                self.share[y] * self.corrected[y] if y in shares else self.corrected[y]
+                for y in names
+            )
+            for key, names in tags.items()
         }
         definitions = _needed(_definitions(by_mode, list(found.values())), rows, swaps)
         self.derived = Var([var.name for var, _ in definitions])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,13 @@ class Corrections:
         block.give_slopes(self.used)
         keys = [key for y in self.used for key in block.key_of[y].values() or [y]]
         self._slopes = {key: [block.slope[key, u] for u in self.inputs] for key in keys}
+
+    def without(self, bad: Collection[str]) -> None:
+        """Correct each quantity that has several sensors by the mean of those that are not bad."""
+        for names in self.block.redundant:
+            good = [name for name in names if name not in bad] or names
+            for name in names:
+                put(self.block.share[name], (name in good) / len(good))
 
     def rows(self, outputs: Iterable[str]) -> list[int]:
         """Return the places of some outputs in the arrays."""

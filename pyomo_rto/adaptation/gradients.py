@@ -6,8 +6,8 @@ in their tags' units. A residual is the correction that makes the model agree wi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -41,6 +41,11 @@ class Observation:
         What each input, and then each disturbance, is multiplied by to scale it, by tag.
     compare
         Returns the residuals for other values and readings than the cycle's, both by tag.
+    late
+        Results that were sampled earlier: each one's scaled inputs, disturbances and residuals.
+        An output with a NaN bias takes its bias from them.
+    faulty
+        How many of the last readings of some outputs have proved faulty, by tag.
     """
 
     cycle: Cycle
@@ -54,6 +59,8 @@ class Observation:
     model_slopes: np.ndarray
     scales: dict[str, float]
     compare: Callable[[Mapping[str, float], Mapping[str, float]], np.ndarray]
+    late: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]] = ()
+    faulty: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_rto.adaptation.blocked import Blocked
 from pyomo_rto.adaptation.corrections import Corrections, Residuals
 from pyomo_rto.adaptation.excitation import Excitation
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
@@ -75,7 +75,8 @@ class ModifierAdaptation:
         self.unreached: list[str] = []
         self._on_cost: list[float] | None = None
         self._terms = TermMemory(continuity)
-        self._blocked, self._trust = Blocked(), TrustRegion()
+        self._trust = TrustRegion()
+        self._faulty: dict[str, int] = {}
         self._disturbance_scales: list[float] | None = None
 
     @property
@@ -109,13 +110,16 @@ class ModifierAdaptation:
     def adapt(self, cycle: Cycle) -> None:
         """Compare the readings with the model, and update the modifiers."""
         corrections, inputs = self._corrections, list(cycle.process.inputs)
-        if not cycle.readings.keys() & set(corrections.used):
+        heard = {*cycle.readings, *(result.tag for result in cycle.late)}
+        if heard.union(cycle.excused if self.biases else ()).isdisjoint(corrections.used):
             raise Hold(
                 "no measurement that the objective or a limit uses is left", code="no_measurement"
             )
+        corrections.without(cycle.bad)
         bias, slope = self._terms.recall(cycle)
-        self._blocked.update(cycle)
+        late = self._late(cycle, bias)  # first, so that the model is left at the present point
         observation, residuals = self._observe(cycle, bias)
+        observation = self._with_news(observation, late)
         if self.gradients is False:
             fit = LocalFit(observation.residuals, np.zeros((len(self._used), len(inputs))))
             self._review(cycle, observation, bias)
@@ -123,6 +127,10 @@ class ModifierAdaptation:
             fit = self._estimate(observation)
         new_bias, new_slope = residuals, np.zeros_like(slope)
         new_bias[self._used], new_slope[self._used] = fit.bias, fit.slope / self._ranges
+        for values, found in late:  # from where it was sampled to here, along the slopes
+            way = observation.inputs * self._ranges - [values[u] for u in inputs]
+            news = np.isfinite(found) & np.isnan(new_bias)
+            new_bias[news] = (found + slope @ way)[news]
         known, reference = np.isfinite(new_bias), (observation.inputs * self._ranges).tolist()
         bias[known] += self.filter * (new_bias - bias)[known]
         moved = reference - self._terms.references(cycle, reference)
@@ -142,6 +150,32 @@ class ModifierAdaptation:
             cycle.report[f"bias.{y}"] = self.biases[y]
             if self.gradients is not False:
                 cycle.report |= {f"slope.{y}.{u}": x for u, x in row.items()}
+
+    def _late(self, cycle: Cycle, bias: np.ndarray) -> list[tuple[dict[str, float], np.ndarray]]:
+        """Return the values and the residuals of each late result, the latest first.
+
+        One from a term that no longer holds says nothing about the present correction.
+        """
+        process, late = cycle.process, []
+        for name, x, _, sample in reversed(cycle.late):
+            values = cycle.values | {k: v for k, v in sample.values.items() if k in process.given}
+            with suppress(SolveError), process.within(sample.mode):
+                found = self._residuals.at(values, {name: x}, bias)[0]
+                same = np.equal(self._terms.names(sample.mode), self._terms.names(cycle.mode))
+                late.append((process.nominal | values, np.where(same, found, np.nan)))
+        return late
+
+    def _with_news(self, observation: Observation, late: list[Any]) -> Observation:
+        size, news = self._ranges.size, []
+        for values, found in reversed(late):
+            point = np.array([values[name] * x for name, x in observation.scales.items()])
+            news.append((point[:size], point[size:], found[self._used]))
+        faulty, self._faulty = self._faulty, {}
+        return replace(observation, late=news, faulty=faulty)
+
+    def forget(self, tag: str, count: int) -> None:
+        """Have the estimator drop the last readings of a tag."""
+        self._faulty = self._faulty | {tag: self._faulty.get(tag, 0) + count}
 
     def _review(self, cycle: Cycle, observation: Observation, bias: np.ndarray) -> None:
         """Without slopes, only shorter steps settle a plant that answers more than its model."""
@@ -278,7 +312,7 @@ class ModifierAdaptation:
             "on_cost": self._on_cost,
             "terms": self._terms.get_state(),
             "trust": self._trust.get_state(),
-            "blocked": self._blocked.get_state(),
+            "faulty": self._faulty,
             "disturbance_scales": self._disturbance_scales,
             "gradients": self.gradients.get_state() if remembers else None,
         }
@@ -289,7 +323,7 @@ class ModifierAdaptation:
         self._on_cost, self._disturbance_scales = state["on_cost"], state["disturbance_scales"]
         self._terms.set_state(state["terms"])
         self._trust.set_state(state.get("trust"))
-        self._blocked.set_state(state["blocked"])
+        self._faulty = state.get("faulty", {})
         if hook(self.gradients, "set_state") is not None:
             self.gradients.set_state(state["gradients"])
 

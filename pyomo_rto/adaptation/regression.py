@@ -28,6 +28,7 @@ _NOISES = {0.01: -3.0, 0.1: -3.0, 0.4: -2.0, 1.0: 0.0, 2.5: -2.0, 8.0: -4.0}  # 
 _SIZES = np.logspace(-1, 6.5, 31)  # of a residual's slope, in standard deviations of the noise
 _MISMATCH, _DOUBT = 0.3, 1.5  # the prior of that size: a share of the model's, and its log's std
 _SURPRISE = 5.0
+_SAME = 1e-4  # of the ranges: points this near are one
 _SILENT = 5  # cycles without a reading, after which an output is given up for now
 
 
@@ -55,6 +56,9 @@ class ResidualRegression:
         point = [*observation.inputs.tolist(), *observation.disturbances.tolist()]
         residuals = [None if np.isnan(x) else x for x in observation.residuals.tolist()]
         era = self._rows[-1][0] if self._rows else 0
+        self._revise(observation)
+        if self._rows and self._rows[-1][1:] == [point, residuals]:
+            self._rows.pop()  # a repeat would pass for a sensor without noise
         self._rows = [*self._rows, [era, point, residuals]][-(self.window or max(60, 15 * n)) :]
         fits = self._regress(observation)
         if any(fit is not None and fit.surprise > _SURPRISE for fit in fits):
@@ -78,6 +82,23 @@ class ResidualRegression:
         stale = np.isnan(np.array([row[2] for row in self._rows[-_SILENT:]], float)).all(axis=0)
         bias, slope = mean[:, 0], mean[:, 1:]
         return LocalFit(bias, slope, covariance, curvature, spread, error, RADIUS, stale=stale)
+
+    def _revise(self, observation: Observation) -> None:
+        """Take the faulty readings out of the past points, and put the late results in."""
+        rows = self._rows = [[era, point, list(found)] for era, point, found in self._rows]
+        for i, name in enumerate(observation.outputs):
+            read = [row for row in reversed(rows) if row[2][i] is not None]
+            for row in read[: observation.faulty.get(name, 0)]:
+                row[2][i] = None
+        for inputs, disturbances, found in observation.late:
+            point = np.append(inputs, disturbances)
+            for i in np.flatnonzero(np.isfinite(found)).tolist():
+                free = (row for row in reversed(rows) if row[2][i] is None)
+                row = next((r for r in free if abs(point - r[1]).max() < _SAME), None)
+                if row is None:  # its cycle was held
+                    row = [rows[-1][0] if rows else 0, point.tolist(), [None] * found.size]
+                    rows.append(row)
+                row[2][i] = float(found[i])
 
     def _regress(self, observation: Observation) -> list[_Posterior | None]:
         eras, points, residuals = (np.array(c, dtype=float) for c in zip(*self._rows, strict=True))

@@ -168,6 +168,7 @@ class TermMemory:
             whole,
             inputs=basis @ whole.inputs,
             residuals=whole.residuals[rows],
+            late=[(basis @ inputs, given, found[rows]) for inputs, given, found in whole.late],
             noise=whole.noise[rows],
             reach=whole.reach[rows],
             outputs=[whole.outputs[i] for i in rows],

@@ -89,6 +89,10 @@ class TransientGradients:
         """Take in a cycle's samples, and describe the steady residuals at its last inputs."""
         cycle, intake = observation.cycle, self._intake
         given = list(observation.scales)
+        for name, output in zip(observation.outputs, self._outputs, strict=False):
+            if count := observation.faulty.get(name):
+                since = (intake.time or 0.0) - count * self._beat
+                output["rows"] = [row for row in output["rows"] if row[1] < since]
         intake.add(cycle, given, observation.outputs)
         if cycle.samples is None:
             cycle.notes.append("a single reading is taken to be at steady state")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,15 @@ import pandas as pd
 from pyomo_rto.adaptation.corrections import Corrections, correctable
 from pyomo_rto.adaptation.kernels import block_diagonal
 from pyomo_rto.adaptation.learner import Learner, Lesson
+from pyomo_rto.data.buffer import Sample
 from pyomo_rto.data.patience import PATIENCE
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
 from pyomo_rto.estimation.estimator import Estimator, Pairs
 from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.precision import BestPrecision, unobserved
 from pyomo_rto.estimation.statistics import Statistics
-from pyomo_rto.estimation.tracking import Leaps, Tracker
+from pyomo_rto.estimation.suspects import Elimination
 from pyomo_rto.process import Optimizer
-from pyomo_rto.process.expressions import nodes, variables
 from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty
 
 _TIGHT = 0.01  # a prior counts if the estimate keeps this share of its variance
@@ -40,7 +41,7 @@ class TwoStep:
 
     A meter that the others contradict is left out of the fit, and named in the cycle's reason and
     in the column ``gross_errors``. It could be the model that is wrong there, so its bias still
-    follows it, unless it broke away while the plant stood still and no limit depends on it.
+    follows it. A meter that the loop itself has accused never gets here.
 
     Parameters
     ----------
@@ -83,11 +84,8 @@ class TwoStep:
         self._variances: dict[str, float] = {}  # of the last estimates that have a drift
         self._learner = Learner()
         self._share = 1.0  # of one fit's variance, that passes the filter
-        self._tracker, self._leaps, self._precision = (
-            Tracker(alpha or 0.0),
-            Leaps(),
-            BestPrecision(),
-        )
+        self._elimination, self._precision = Elimination(alpha or 0.0), BestPrecision()
+        self._read: dict[str, Any] = {}  # the last fit's numbers and mode
 
     def setup(self, optimizer: Optimizer) -> None:
         """Build the fit, and put the biases on the loop's problem."""
@@ -101,22 +99,28 @@ class TwoStep:
             self._corrections = Corrections(optimizer)
             self._corrections.warn("only the estimated parameters keep the plant within it")
             self._learner.setup(optimizer, self._corrections)
-            self._limited = _limited(self._corrections, optimizer)
 
     @property
     def patience(self) -> float:
         """The cycles to wait for a steady state. The published method waits as long as it takes."""
         return PATIENCE if self.bias else math.inf
 
+    @property
+    def reconciles(self) -> bool:
+        """Whether the model may outvote a meter."""
+        return self.alpha is not None
+
     def adapt(self, cycle: Cycle) -> None:
         """Fit this cycle's readings, and hand the estimates to the optimisation."""
         process = cycle.process
-        if not cycle.measurements:
+        if not (cycle.measurements or cycle.late or (cycle.excused and self._read)):
             raise Hold("no measurement is left to check the model against", code="no_measurement")
         nominal = {
             name: cycle.values.get(name, process.nominal[name]) for name in process.parameters
         }
-        last = nominal | self.parameters
+        if self._corrections is not None:
+            self._corrections.without(cycle.bad)
+        last = self._look_back(cycle, nominal | self.parameters)
         values = cycle.inputs | cycle.values | last
         estimator, idle = self._estimator, process.idle(cycle.mode)
         centers = {
@@ -129,18 +133,11 @@ class TwoStep:
             return
         data = estimator.data_set(values | cycle.readings)
         faulty: list[str] = []
-        if self.alpha is None:
+        if self.alpha is None or cycle.steadiness < 1:
             fit = Fitter(estimator, [data], priors, steady=True)()
         else:
-            before = self._tracker.get_state()
-            fit, faulty = self._tracker.fit(estimator, data, priors)
-            if doubted := self._leaps.doubt(fit):
-                self._tracker.set_state(before)
-                raise Hold(
-                    f"the readings would make {listed(map(repr, doubted))} leap, and no other "
-                    "meter supports that: waiting for the next reading to confirm"
-                )
-        alone, fit = fit, self._precision.steadied(fit, last)
+            fit, faulty = self._elimination.fit(estimator, data, priors)
+        alone, fit = fit, self._precision.steadied(fit, last, unseen=bool(cycle.excused))
         found = {k: last[k] if k in idle else fit.value(k) for k in estimator.free}
         lesson = self._learn(cycle, fit, values | found, priors)
         cycle.values |= {k: x for k, x in found.items() if k not in process.inputs}
@@ -153,7 +150,8 @@ class TwoStep:
                 cycle.report[f"std.{name}"] = math.sqrt(variance)
                 if process.parameters[name].drift and variance < math.inf:
                     self._variances = self._variances | {name: float(variance)}
-        cycle.report["gross_errors"] = ", ".join(faulty)
+        accused = [str(cycle.report.get("gross_errors", "")), *faulty]
+        cycle.report["gross_errors"] = ", ".join(filter(None, accused))
         if faulty:
             names = listed(map(repr, faulty))
             cycle.notes.append(
@@ -163,7 +161,7 @@ class TwoStep:
             )
         if blind := [f"'{k}'" for k in fit.undetermined if k in last and k not in idle]:
             cycle.notes.append(f"the readings do not determine {listed(blind)}")
-        if fit is not alone:
+        if fit is not alone and not cycle.excused:
             cycle.notes.append("what the readings hardly show stays near its last estimate")
         if at_bound := [name for name in on_bounds(fit) if name not in idle]:
             cycle.notes.append(f"the estimate of {listed(map(repr, at_bound))} is on a bound")
@@ -171,6 +169,66 @@ class TwoStep:
         self._share = (1 - share) ** 2 * self._share + self.filter**2
         cycle.uncertainty = self._uncertainty(cycle, fit, faulty)
         cycle.unobserved = unobserved(fit, last)
+        self._read = {"cycle": cycle.number, "values": dict(cycle.readings), "mode": cycle.mode}
+
+    def _look_back(self, cycle: Cycle, estimates: dict[str, float]) -> dict[str, float]:
+        """Learn from the late results at their own time, and return the estimates to go on from.
+
+        A wrong model fits each set of meters by another compromise. So an output that is not read
+        now gets its bias against the estimates that the other meters gave at its last reading.
+        Otherwise its lesson would be lost as soon as the estimates went back to those.
+        """
+        if self._read and self._corrections is not None:
+            values = self._read["values"]
+            gone = cycle.process.measurements.keys() & values.keys() - cycle.readings.keys()
+            if gone and cycle.measurements:
+                sample = Sample(0.0, self._read["cycle"], values, self._read["mode"])
+                estimates = self._restate(cycle, sample, gone, estimates, new=False)
+        for _, group in groupby(cycle.late, lambda result: id(result.sample.mode)):
+            results = list(group)
+            late = {result.tag: result.value for result in results}
+            sample = results[0].sample._replace(values=results[0].sample.values | late)
+            estimates = self._restate(cycle, sample, late, estimates, new=True)
+        return estimates
+
+    def _restate(
+        self,
+        cycle: Cycle,
+        sample: Sample,
+        absent: Collection[str],
+        estimates: dict[str, float],
+        *,
+        new: bool,
+    ) -> dict[str, float]:
+        """Fit a past sample: with the ``absent`` tags if they are ``new``, then without them."""
+        estimator, process, stds = self._estimator, cycle.process, self._prior_stds(cycle)
+        found, values = estimates, cycle.values | sample.values
+        with suppress(SolveError), process.within(sample.mode):
+            for left_out in ((), absent)[not new :]:
+                data = estimator.data_set(values | found).without(left_out)
+                if data.readings:
+                    priors = {name: (found[name], std) for name, std in stds.items()}
+                    fit = Fitter(estimator, [data], priors, steady=True)()
+                    fit = self._precision.steadied(fit, found)
+                    idle = process.idle(sample.mode)
+                    found = {k: x if k in idle else fit.value(k) for k, x in found.items()}
+            estimates = {k: x + self.filter * (found[k] - x) for k, x in estimates.items()}
+            if self._corrections is not None:
+                memory, readings = self._learner.memory, {y: values[y] for y in absent}
+                for name in () if new else absent:
+                    memory.forget(name, 1)
+                # Just after the point that has the other meters of that cycle.
+                point = memory.add(sample.cycle + 0.1, values | estimates, readings, sample.mode)
+                pairs = zip(
+                    self._corrections.keys(sample.mode), point.residuals.tolist(), strict=True
+                )
+                old = self._biases
+                self._biases = old | {
+                    key: old.get(key, 0.0) + self.filter * (x - old.get(key, 0.0))
+                    for key, x in pairs
+                    if not math.isnan(x)
+                }
+        return estimates
 
     def _prior_stds(self, cycle: Cycle) -> dict[str, float]:
         """Return the standard deviation of each prior in this cycle."""
@@ -189,10 +247,12 @@ class TwoStep:
         if self._corrections is None:
             return Lesson(values)
         process, outputs = cycle.process, self._corrections.outputs
-        failed = set(self._tracker.failed) - self._limited
-        heeded = {y: x for y, x in cycle.readings.items() if y not in failed}
         # The fit has no residual for an output whose equation is to be shifted.
-        plain = {y: heeded[y] for y in outputs if y in heeded and not process.tags[y].equations}
+        plain = {
+            y: cycle.readings[y]
+            for y in outputs
+            if y in cycle.readings and not process.tags[y].equations
+        }
         residuals = np.array([plain.get(y, np.nan) - fit.value(y) for y in outputs])
         # A parameter with a drift, or with a prior that counts, has a memory already.
         fixed = process.idle(cycle.mode) | {k for k, tag in process.parameters.items() if tag.drift}
@@ -202,7 +262,9 @@ class TwoStep:
         keys = self._corrections.keys(cycle.mode)
         biases = np.array([self._biases.get(key, 0.0) for key in keys])
         with suppress(SolveError):
-            return lesson or self._learner.learn(cycle, values, heeded, biases, priors, fixed)
+            return lesson or self._learner.learn(
+                cycle, values, cycle.readings, biases, priors, fixed
+            )
         return Lesson(values, residuals)
 
     def _use(self, cycle: Cycle, last: Mapping[str, float], lesson: Lesson, share: float) -> None:
@@ -227,6 +289,9 @@ class TwoStep:
     def forget(self, tag: str, count: int) -> None:
         """Drop the last readings of a tag from the past operating points."""
         self._learner.memory.forget(tag, count)
+        if self._read:
+            kept = {name: x for name, x in self._read["values"].items() if name != tag}
+            self._read = self._read | {"values": kept}
 
     def _uncertainty(self, cycle: Cycle, fit: Statistics, faulty: list[str]) -> Uncertainty:
         """The covariance of the estimates and the biases, which are independent of each other."""
@@ -265,8 +330,8 @@ class TwoStep:
             "share": self._share,
             "variances": self._variances,
             "learner": self._learner.get_state(),
-            "leaps": self._leaps.get_state(),
-            "meters": self._tracker.get_state(),
+            "meters": self._elimination.get_state(),
+            "read": self._read,
             "sight": self._precision.get_state(),
         }
 
@@ -277,8 +342,8 @@ class TwoStep:
         self._variances = dict(state.get("variances", {}))
         self._learner.set_state(state.get("learner"))
         self._precision.set_state(state.get("sight", {}))
-        self._leaps.set_state(state.get("leaps") or Leaps().get_state())
-        self._tracker.set_state(state.get("meters") or Tracker(0.0).get_state())
+        self._elimination.set_state(state.get("meters") or {})
+        self._read = state.get("read", {})
 
     def carry_over(self, state: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
         """Keep the estimates of the parameters that are left, and the biases."""
@@ -289,27 +354,8 @@ class TwoStep:
             learnt = {}
         elif any(changes.values()):  # the points stand, whichever meters they were read by
             learnt = {"points": learnt.get("points", [])}
+        state = {**state, "read": {}} if any(changes.values()) else state
         return {**state, "parameters": kept} | ({"learner": learnt} if "learner" in state else {})
 
     def __repr__(self) -> str:
         return f"TwoStep(filter={self.filter}, bias={self.bias}, prior={self.prior!r})"
-
-
-def _limited(corrections: Corrections, optimizer: Optimizer) -> set[str]:
-    """Return the measurements whose corrections may reach a limit."""
-    block, tags = corrections.block, optimizer.process.tags
-    pending = [row.expr for row in block.reached if row is not optimizer.problem.objective]
-    if not pending:
-        return set()
-    derived, rows = set(map(id, block.derived.values())), list(block.copies)
-    present: set[int] = set()
-    while pending:
-        present |= {id(node) for expression in pending for node in nodes(expression)}
-        needed = [
-            row for row in rows if any(id(v) in derived & present for v in variables(row.expr))
-        ]
-        rows = [row for row in rows if not any(row is other for other in needed)]
-        pending = [row.expr for row in needed]
-    return {
-        y for y in corrections.outputs if tags[y].equations or id(block.correction[y]) in present
-    }

@@ -28,13 +28,19 @@ class BestPrecision:
     def __init__(self) -> None:
         self._least: dict[str, float] = {}
 
-    def steadied(self, fit: Statistics, last: Mapping[str, float]) -> Statistics:
-        """Return a fit of one set, or another with a prior on each parameter that is faint."""
+    def steadied(
+        self, fit: Statistics, last: Mapping[str, float], *, unseen: bool = False
+    ) -> Statistics:
+        """Return a fit of one set, or another with a prior on each parameter that is faint.
+
+        With ``unseen``, so is one that is not seen at all, as between a laboratory's results.
+        """
         stds = dict(
             zip(fit.estimator.free, np.sqrt(fit.covariance.diagonal()).tolist(), strict=True)
         )
         seen = {name: stds[name] for name in last if 0 < stds[name] < math.inf}
         self._least = self._least | {k: min(x, self._least.get(k, x)) for k, x in seen.items()}
+        seen = {name: stds[name] for name in last if name in self._least} if unseen else seen
         faint = {
             k: (last[k], self._least[k]) for k, x in seen.items() if x > _FAINT * self._least[k]
         }

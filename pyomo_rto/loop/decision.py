@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from pyomo_rto.analysis.propagation import ErrorPropagation
+from pyomo_rto.data.trust import Trust
 from pyomo_rto.errors import ModelError, SolveError
 from pyomo_rto.loop.choice import Chooser
 from pyomo_rto.loop.gates import admitting, judge
 from pyomo_rto.loop.guard import checked, guard, holds, present_mode
 from pyomo_rto.loop.pipeline import Pipeline
-from pyomo_rto.process.modes import Mode, NoTermError
 from pyomo_rto.process.optimization import folded, older_hook
 from pyomo_rto.process.problem import TOLERANCE
 from pyomo_rto.stages import Cycle, Hold, Request, Verdict, hook, methods
@@ -25,20 +25,9 @@ class Decision(NamedTuple):
     reason: str
 
 
-def find_mode(cycle: Cycle, pipeline: Pipeline) -> Mode:
-    """Return the mode that the plant is in, or raise ``Hold``."""
-    if not cycle.process.modes:
-        return {}
-    values = cycle.inputs | cycle.values
-    for adaptation in pipeline.adaptations:
-        values |= hook(adaptation, "parameters", {})
-    try:
-        return cycle.process.locate(values, cycle.measurements)
-    except NoTermError as error:
-        raise Hold(f"the plant's mode is unknown, because {error}", code="mode_unknown") from None
-
-
-def optimise(cycle: Cycle, pipeline: Pipeline, propagation: ErrorPropagation) -> Request:
+def optimise(
+    cycle: Cycle, pipeline: Pipeline, trust: Trust, propagation: ErrorPropagation
+) -> Request:
     """Correct the model, let the stages shape the request, and find ``cycle.optimum``.
 
     Return the request as they left it, before any term was barred as out of reach.
@@ -61,6 +50,7 @@ def optimise(cycle: Cycle, pipeline: Pipeline, propagation: ErrorPropagation) ->
 
     chooser = Chooser(cycle, propagation)
     cycle.appraiser = chooser.appraise
+    cycle.request = trust.constrain(cycle, cycle.request)
     _constrain(cycle, pipeline, chooser)
     asked = cycle.request
     cycle.optimum, cycle.request, notes = chooser.choose(asked)
@@ -92,7 +82,7 @@ def _constrain(cycle: Cycle, pipeline: Pipeline, chooser: Chooser) -> None:
     cycle.region = {}
 
 
-def decide(cycle: Cycle, pipeline: Pipeline, asked: Request) -> Decision:
+def decide(cycle: Cycle, pipeline: Pipeline, trust: Trust, asked: Request) -> Decision:
     """Judge ``cycle.optimum``, shape the way to the target and guard it, or raise ``Hold``."""
     optimizer, now = cycle.optimizer, cycle.inputs
     verdict = judge(cycle, pipeline.gates, pipeline.limit_watch)
@@ -100,23 +90,30 @@ def decide(cycle: Cycle, pipeline: Pipeline, asked: Request) -> Decision:
     for move in pipeline.moves:
         if shape := hook(move, "shape"):
             setpoints = checked(cycle, shape(cycle, setpoints), move)
+    if trust.unsettled:
+        raise Hold(trust.unsettled, code="read_back")
     planned = setpoints
     for adaptation in pipeline.adaptations:
         if excite := hook(adaptation, "excite"):
             cycle.request = _in_mode_of(cycle, planned)
             setpoints = checked(cycle, excite(cycle, dict(setpoints)), adaptation)
     cycle.request = folded(cycle).replace(only=asked.only, without=asked.without)
+    setpoints, tested = trust.test(setpoints)
 
     excited = optimizer.distance(setpoints, planned) > TOLERANCE
     inside = holds(cycle.bounds, now)
     if verdict.accept or not inside or optimizer.distance(setpoints, now) > TOLERANCE:
         setpoints = guard(cycle, admitting(cycle, verdict), setpoints)
     if optimizer.distance(setpoints, now) <= TOLERANCE:
+        if tested:
+            raise Hold(f"waiting for '{tested}' to answer the last move", code="bad_reading")
         raise _at_rest(cycle, verdict)
 
     code = "optimum" if verdict.accept else "target"
     reason = "towards the new optimum" if verdict.accept else "towards the accepted target"
-    if excited:
+    if tested:
+        code, reason = "meter_test", f"to see whether '{tested}' answers a move"
+    elif excited:
         code, reason = "probe", f"{reason}, with a probe to learn the plant's slopes"
     if verdict.accept and verdict.reason:
         cycle.notes.insert(0, verdict.reason)

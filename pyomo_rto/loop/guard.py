@@ -36,7 +36,11 @@ def reachable(
         now, step = (start or cycle.readings)[name], _longest(tag, jump)
         if tag.discrete:
             now, step = round(now), step if step == math.inf else math.floor(step)
-        box[name] = narrowed(cycle.bounds[name], (now - step, now + step))
+        low, high = now - step, now + step
+        # If the read-back is off, the true step starts from the setpoint that is in force.
+        if start is None and abs((written := cycle.written.get(name, now)) - now) <= 1.5 * step:
+            low, high = max(low, written - step), min(high, written + step)
+        box[name] = narrowed(cycle.bounds[name], (low, high))
     return box
 
 

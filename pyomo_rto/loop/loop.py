@@ -13,9 +13,9 @@ from typing import Any
 
 from pyomo_rto.analysis.propagation import ErrorPropagation
 from pyomo_rto.durations import duration
-from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, whole
+from pyomo_rto.errors import DataError, ModelError, RTOError, SolveError, require_known, whole
 from pyomo_rto.loop import readings, resumption
-from pyomo_rto.loop.decision import Decision, decide, find_mode, optimise
+from pyomo_rto.loop.decision import Decision, decide, optimise
 from pyomo_rto.loop.delivery import ask, deliver, objection, publish, told
 from pyomo_rto.loop.guard import Box, reachable
 from pyomo_rto.loop.history import History, Record
@@ -96,6 +96,10 @@ class Loop:
         after it.
     horizon : Horizon, optional
         Plan ahead on a forecast in each cycle, and carry out the first period.
+    running : mapping or callable, optional
+        Tells a shutdown: for some tags the range in which the plant runs, as in
+        ``{"feed": (5, None)}``, or a function of the readings. By default the plant is shut down
+        when most of its meters have fallen to zero.
     advisory
         Record the setpoints, and write nothing. A plant whose attribute ``advisory`` is true
         makes the loop advisory as well.
@@ -124,6 +128,7 @@ class Loop:
         period: Any = None,
         deadline: Any = None,
         horizon: Horizon | None = None,
+        running: Any = None,
         advisory: bool = False,
         store: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -142,8 +147,8 @@ class Loop:
             process, screen, adaptation, analysis, move, blocks, horizon, self.period
         )
         self._orders = Orders(process)
-        self._intake = Intake(process, self.period)
         self._upkeep = Upkeep(process)
+        self._intake = Intake(process, self._pipeline, self.period, running, advisory)
         self._count = 0
         self._target: dict[str, float] | None = None
         self._sent: dict[str, float] = {}
@@ -207,6 +212,14 @@ class Loop:
         """
         known = self.optimizer.limit_scales
         self._orders.set_limits(known, values or {}, priorities or {}, penalties or {})
+
+    def release(self, *tags: str) -> None:
+        """Trust these inputs and meters again, as they now read.
+
+        A unit that has tripped may then be restarted, and a shutdown counts as over.
+        """
+        require_known(tags, self.process.inputs | self.process.measurements, "input or meter")
+        self._intake.trust.release(tags)
 
     def get_state(self) -> dict[str, Any]:
         """Return all that the loop and its stages remember, as plain data."""
@@ -335,9 +348,10 @@ class Loop:
             with until(deadline):
                 cycle.request = self._orders.request().replace(deadline=deadline)
                 self.optimizer.follow(cycle)
-                self._intake.take(cycle, raw, self._pipeline.screens, self._orders.values)
+                self.optimizer.problem.declared = self._orders.bounds
+                alone = self._intake.take(cycle, raw, status, self._orders.values)
                 memory = states(self._undoable())
-                decision = self._decide(cycle, status)
+                decision = self._decide(cycle, status, alone)
                 time_left()
         except Hold as hold:
             decision = Decision({}, hold.code, str(hold))
@@ -414,6 +428,8 @@ class Loop:
         if time.monotonic() > pending.deadline:
             return self._withdraw("deadline", late)
         self._pending, record.status = None, "advised" if self.advisory else "moved"
+        if not self.advisory:  # in case the loop is killed before it hears the plant's answer
+            self._intake.trust.inputs.note_write(record.setpoints, ())
         if fault := self._keep(record):
             why = f"the move could not be recorded, so it was not made ({fault})"
             self._undo(pending.memory)
@@ -424,6 +440,7 @@ class Loop:
             else:
                 deliver(self.plant, record, pending.room)
                 self._sent = {name: record.setpoints[name] for name in record.arrived}
+                self._intake.trust.inputs.note_write(record.setpoints, record.arrived)
             self._save()
         return None
 
@@ -469,20 +486,16 @@ class Loop:
             cycle.optimizer, cycle.notes = self.optimizer, cycle.notes + self._remarks
         return raw, status
 
-    def _decide(self, cycle: Cycle, status: PlantStatus) -> Decision:
-        self.optimizer.problem.declared = self._orders.bounds
-        manual = readings.set_bounds(cycle, status)
+    def _decide(self, cycle: Cycle, status: PlantStatus, alone: set[str]) -> Decision:
         readings.set_limits(cycle, status)
-        cycle.mode = find_mode(cycle, self._pipeline)
-        self._intake.note_mode(cycle)
         self._upkeep.before(cycle)
-        asked = optimise(cycle, self._pipeline, self._propagation)
+        asked = optimise(cycle, self._pipeline, self._intake.trust, self._propagation)
         self._upkeep.after(cycle, self._orders)
         if not status.enabled:
             cycle.target = None
             raise Hold("the operator has switched the optimiser off", code="switched_off")
-        decision = decide(cycle, self._pipeline, asked)
-        setpoints = {name: x for name, x in decision.setpoints.items() if name not in manual}
+        decision = decide(cycle, self._pipeline, self._intake.trust, asked)
+        setpoints = {name: x for name, x in decision.setpoints.items() if name not in alone}
         return decision._replace(setpoints=setpoints)
 
     def _failure(self, error: Exception) -> Decision:

@@ -9,63 +9,34 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_rto.data.samples import ordered, summarise
-from pyomo_rto.data.tags import as_tags
 from pyomo_rto.errors import DataError, ModelError, as_float, require_known, suggestion
 from pyomo_rto.process.tags import read_bounds
 from pyomo_rto.stages import Cycle, Hold, PlantStatus, hook
 
 
-def take_reading(cycle: Cycle, raw: Any) -> None:
-    """Fill in ``cycle.readings`` and ``cycle.bad``, and for a frame its samples and time."""
-    process = cycle.process
-    tags = {name: tag for name, tag in process.tags.items() if tag.role != "parameter"}
-    faults = getattr(raw, "attrs", {}).get("bad", {})
-    if isinstance(raw, pd.DataFrame):
-        raw = _summarise(cycle, raw)
-    elif not isinstance(raw, (Mapping, pd.Series)):
-        raise Hold(
-            f"the plant returned {type(raw).__name__} instead of readings", code="no_reading"
-        )
-    for name, tag in tags.items():
-        given = raw.get(name)
-        if given is None:
+def take_reading(cycle: Cycle, given: Mapping[str, Any] | pd.Series) -> None:
+    """Fill in ``cycle.readings`` and ``cycle.bad`` from one number for each tag."""
+    for name, tag in cycle.process.tags.items():
+        if tag.role == "parameter":
+            continue
+        if (number := given.get(name)) is None:
             cycle.bad[name] = "is missing"
             continue
         try:
-            cycle.readings[name] = tag.number(given)
+            cycle.readings[name] = tag.number(number)
         except DataError:
-            cycle.bad[name] = f"reads {given if isinstance(given, float) else repr(given)[:40]}"
-    for name, why in faults.items():
-        if name in process.tags:
-            cycle.reject(name, why)
-
-
-def _summarise(cycle: Cycle, frame: pd.DataFrame) -> dict[str, float]:
-    """Keep the samples. An input is its last one; a sensor is its mean since the inputs moved."""
-    frame = ordered(frame)
-    if frame.empty:
-        raise Hold("the plant returned no samples", code="no_reading")
-    process = cycle.process
-    frame = as_tags(frame, process)
-    if parameters := [name for name in frame if name in process.parameters]:
-        frame = frame.drop(columns=parameters)
-    cycle.samples, cycle.time = frame, frame.index[-1]
-    return summarise(process, frame)
+            cycle.bad[name] = f"reads {number if isinstance(number, float) else repr(number)[:40]}"
 
 
 def require_essentials(cycle: Cycle) -> None:
-    """Hold if an input, a disturbance or a required measurement is bad. Note the other bad tags."""
-    essential, others = [], []
+    """Hold if an input, a disturbance or a required measurement is bad."""
+    essential = []
     for name, why in cycle.bad.items():
         tag = cycle.process.tags[name]
         if tag.role != "measurement" or tag.required:
             essential.append(f"the {'required ' * tag.required}{tag.role} '{name}' {why}")
-        else:
-            others.append(f"'{name}' {why} and is left out")
     if essential:
         raise Hold("; ".join(essential), code="bad_reading")
-    cycle.notes += others
 
 
 def read_status(plant: Any) -> PlantStatus:

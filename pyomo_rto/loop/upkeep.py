@@ -48,7 +48,7 @@ class Upkeep:
         own = cycle.optimizer.problem.bounds
         held = [u for u, (low, high) in cycle.bounds.items() if low == high]
         if pinned := [u for u in held if own(u)[0] < own(u)[1]]:
-            cycle.details["pinned"] = pinned
+            cycle.details["pinned"] = sorted({*pinned, *cycle.details.get("pinned", ())})
         if given := sorted(orders.values.keys() & cycle.process.parameters.keys()):
             cycle.details["given"] = given
 

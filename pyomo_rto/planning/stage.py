@@ -135,7 +135,7 @@ class LookAhead:
 
     def _time(self, cycle: Cycle) -> float:
         """Return the present time in seconds, on the plant's clock if it has one."""
-        if cycle.samples is None or samples.is_numbered(cycle.samples.index):
+        if cycle.samples is None or not _is_timed(cycle):
             if self.period is None and not (self.horizon and self.horizon.lengths):
                 raise Hold(
                     "the loop has no clock for the levels and the minimum times; give it period=, "
@@ -148,8 +148,8 @@ class LookAhead:
         """Return for how many seconds this cycle's setpoints are expected to stand."""
         if self.period is not None:
             return self.period
-        timed = cycle.samples is not None and not samples.is_numbered(cycle.samples.index)
-        ends = {sample.cycle: sample.time for sample in cycle.past or ()} if timed else {}
+        past = cycle.past if _is_timed(cycle) else None
+        ends = {sample.cycle: sample.time for sample in past or ()}
         if len(ends) > 1:
             return float(np.median(np.diff([*ends.values()][-_INTERVALS - 1 :])))
         lengths = self.horizon.lengths if self.horizon else None
@@ -169,7 +169,9 @@ class LookAhead:
     ) -> dict[str, float]:
         """Bring the clocks and the accounts up to date, and return what has accrued."""
         process, last = self.process, self._last
-        elapsed = 0.0 if last is None else max(now - last["time"], 0.0)
+        # The plant's stamps date the forecast, but may be set back. The loop's seconds never are.
+        seconds = cycle.seconds if _is_timed(cycle) else now
+        elapsed = 0.0 if last is None else max(seconds - last["time"], 0.0)
         if self._origin is None:
             self._origin = now - cycle.number * usual
         running = {name: is_on(switch, cycle.mode) for name, switch in process.switches.items()}
@@ -200,7 +202,7 @@ class LookAhead:
                 )
             self._set_biases()
         values = {name: request.values[name] for name in process.disturbances}
-        self._last = {"time": now, "cycle": cycle.number, "values": values}
+        self._last = {"time": seconds, "cycle": cycle.number, "values": values}
         return self._ledger.accrue(process, quantities, now, elapsed, zone_of(cycle.time))
 
     def _set_biases(self) -> None:
@@ -337,3 +339,8 @@ class ForecastReadings:
 
     def __init__(self, stage: LookAhead) -> None:
         self.screen = stage.stand_in
+
+
+def _is_timed(cycle: Cycle) -> bool:
+    """Whether the plant's rows have times, and not only numbers."""
+    return cycle.samples is not None and not samples.is_numbered(cycle.samples.index)

@@ -11,6 +11,7 @@ from typing import Any
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Expression, Objective
 from pyomo.core.expr import numeric_expr
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_rto.errors import ModelError
 from pyomo_rto.process.expressions import EVERYWHERE, leaves, nodes, variables
@@ -116,7 +117,7 @@ def _differences(block: Any) -> Iterator[tuple[Any, Any]]:
     parts = block.component_data_objects((Constraint, Expression), descend_into=EVERYWHERE)
     for root in [*(part.expr for part in parts), getattr(block, "penalty", 0.0)]:
         for node in nodes(root) if root is not None else ():
-            if isinstance(node, numeric_expr.SumExpression) or node.is_relational():
+            if isinstance(node, (numeric_expr.SumExpression, RelationalExpression)):
                 found = leaves(node)
                 # A number or a factor in the sum may be the user's own conversion.
                 plain = all(map(_is_signed_leaf, node.args))

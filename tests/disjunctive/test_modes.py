@@ -197,8 +197,8 @@ class Scripted:
 
 
 def test_a_reading_that_fits_no_term_holds_the_cycle():
-    plant = Scripted({"x": 6.0}, {"x": 8.0})
-    held, moved = rto.Loop(two_traps.process(two_traps.forbidden_band()), plant).run(2)
+    plant = Scripted({"x": 6.0}, {"x": 8.0}, {"x": 8.0})
+    held, _, moved = rto.Loop(two_traps.process(two_traps.forbidden_band()), plant).run(3)
     assert (held.status, moved.status) == ("held", "moved")
     assert "no term of 'band' fits: 'low' needs x <= 4.5, and misses by 1.5" in held.reason
     assert plant.written == [pytest.approx({"x": 4})]

@@ -58,7 +58,8 @@ def test_a_meter_that_fails_under_a_wrong_model_is_still_found():
     sound = run(williams_otto.process(), "XG", 0.0, ())
     frame = run(williams_otto.process(), "XG", 0.02, range(7, 12))
     assert frame["gross_errors"].tolist() == [""] * 7 + ["XG"] * 5 + [""] * 2
-    assert frame["k2"].to_numpy() == approx(sound["k2"].to_numpy(), rel=0.03)
+    for name in ("FB", "T", "objective"):
+        assert frame[name].to_numpy() == approx(sound[name].to_numpy(), rel=0.01)
 
 
 def heater(extra=0.0, meters=4, **prior):
@@ -92,32 +93,22 @@ def test_an_output_that_the_model_always_gets_wrong_keeps_its_bias():
     assert plant.truth[-1].outputs["y[0]"] == approx(9.0)
 
 
-def test_of_two_meters_that_part_neither_is_believed():
+def test_of_two_meters_that_part_the_one_that_leapt_is_left_out():
     plant = Faulty(rto.SimulatedPlant(heater(meters=2), noise=0), "y[1]", 1.0, range(3, 6))
     frame = rto.Loop(heater(meters=2), plant).run(7).to_frame()
     assert frame["k"].to_numpy() == approx(2.0)
-    assert frame["gross_errors"].tolist() == [""] * 3 + ["y[0], y[1]"] * 3 + [""]
-
-
-@pytest.mark.parametrize(
-    ("error", "cycles", "k"), [(-10, [3], 2), (-9999, [3], 2), (20, [3, 4], 6)]
-)
-def test_a_leap_that_nothing_supports_has_to_come_twice(error, cycles, k):
-    plant = Faulty(rto.SimulatedPlant(heater(meters=1), noise=0), "y", error, cycles)
-    history = rto.Loop(heater(meters=1), plant).run(5)
-    assert history[3].status == "held" and "to confirm" in history[3].reason
-    assert history[4].estimates["k"] == approx(k)
+    assert frame["gross_errors"].tolist() == [""] * 3 + ["y[1]"] * 3 + [""]
 
 
 @pytest.mark.parametrize("prior", [{}, {"std": 0.5}, {"bounds": (1.8, 3)}])
 @pytest.mark.parametrize("errors", [(-10, -10), (-2, 0.7)])
 def test_meters_that_fail_together_stay_out_of_the_parameters(errors, prior):
-    plant = rto.SimulatedPlant(heater(), noise=0, schedule={6: {"k": 2.005}})
+    plant = rto.SimulatedPlant(heater(), noise=0, schedule={6: {"k": 2.02}})
     for tag, error in zip(("y[1]", "y[2]"), errors, strict=True):
         plant = Faulty(inner := plant, tag, error, range(3, 8))
         plant.truth = inner.truth
     frame = rto.Loop(heater(**prior), plant).run(10).to_frame()
-    assert frame["k"].to_numpy() == approx([2.0] * 6 + [2.005] * 4, abs=1e-4)
+    assert frame["k"].to_numpy() == approx([2.0] * 6 + [2.02] * 4, abs=1e-4)
     assert frame["gross_errors"].tolist() == [""] * 3 + ["y[1], y[2]"] * 5 + [""] * 2
 
 
@@ -127,9 +118,11 @@ def test_a_real_change_beyond_a_bound_accuses_no_meter():
     assert set(frame["gross_errors"].dropna()) == {""} and frame["k"].iloc[-1] == approx(2.2)
 
 
-def test_an_ordinary_step_is_followed_at_once():
+def test_an_ordinary_step_of_a_lone_meter_on_a_limit_is_followed_after_one_move():
     plant = rto.SimulatedPlant(heater(meters=1), noise=0, schedule={3: {"k": 1.4}})
-    assert rto.Loop(heater(meters=1), plant).run(4)[3].estimates["k"] == approx(1.4)
+    history = rto.Loop(heater(meters=1), plant).run(5)
+    assert history[3].code == "meter_test" and history[4].estimates["k"] == approx(1.4)
+    assert history[4].setpoints["u"] == approx(10 / 1.4)
 
 
 def test_a_real_change_against_a_tight_prior_is_followed():

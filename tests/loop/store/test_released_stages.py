@@ -72,6 +72,17 @@ def part_like(now, stored):
     return now
 
 
+def without_retired(state):
+    """Format 1 kept the watches on meters and inputs in the stages. The loop's own start afresh."""
+    for stage in state["stages"]:
+        for part in (stage or {}, (stage or {}).get("fit", {})):
+            for key in ("leaps", "blocked"):
+                part.pop(key, None)
+            for key in ("residuals", "failed", "mode", "wrong", "broken"):
+                part.get("meters", {}).pop(key, None)
+    return state
+
+
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
 @pytest.mark.parametrize("name", SET_UPS)
 def test_nothing_that_a_stage_remembered_is_lost(name, archive, tmp_path):
@@ -79,6 +90,7 @@ def test_nothing_that_a_stage_remembered_is_lost(name, archive, tmp_path):
         path = stores.extract(f"{name}.db", tmp_path)
     with closing(sqlite3.connect(path)) as db:
         stored = json.loads(db.execute("SELECT value FROM state").fetchone()[0])["loop"]
+        stored = without_retired(stored)
     with loop_on(name, path) as loop:
         assert part_like(json.loads(json.dumps(loop.get_state())), stored) == stored
         history = loop.run(2)
