@@ -141,7 +141,7 @@ def _worse_by(own: Attempt, other: Attempt) -> float:
 def _is_false(own: Attempt, other: Attempt) -> bool:
     """Whether our solution breaks the model, or the peer's solution refutes our verdict."""
     if own.verdict in ("infeasible", "unbounded"):
-        return other.cost < math.inf or own.verdict == "unbounded"  # every model has an optimum
+        return other.cost < math.inf or own.verdict == "unbounded"  # no model here is
     return not own.feasible or (own.verdict == "optimal" and _worse_by(own, other) > _SAME)
 
 
