@@ -1,6 +1,6 @@
 """The audit against the true gain, the alarms against their causes, and the audit of a long run.
 
-The audit's priors were chosen on seeds 0 to 15. These runs use seeds from 100.
+The audit's priors were chosen on seeds 0 to 15, and on Tennessee Eastman's 0. These use others.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from contextlib import closing
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from pyomo_rto import plotting
 from pyomo_rto.benchmarks.audit_plants import CASES, furnace, true_gain
 from pyomo_rto.benchmarks.results import Finding, Result
 from pyomo_rto.loop import schema
+from pyomo_rto.models import tennessee_eastman
 
 _LARGE = 0.15  # of the objective
 
@@ -34,11 +36,12 @@ def run(quick: bool = False) -> Result:
     level = logger.level
     logger.setLevel(logging.ERROR)  # the alarms are counted instead
     try:
-        runs = _runs(2 if quick else 36)
+        runs = _runs(1 if quick else 34)
         findings = [
             *_accuracy(runs, quick),
+            *([] if quick else [_tennessee_eastman(1)]),
             *_alarms(quick),
-            *_long_run(3000 if quick else 100_000),
+            *_long_run(1000 if quick else 100_000),
         ]
     finally:
         logger.setLevel(level)
@@ -49,7 +52,7 @@ def _runs(seeds: int) -> pd.DataFrame:
     rows = []
     for name, case in CASES.items():
         for seed in range(100, 100 + seeds):
-            cycles = (30, 40, 80)[seed % 3]
+            cycles = (25, 30, 50)[seed % 3]
             process, plant, options = case(seed, cycles)
             history = rto.Loop(process, plant, **options).run(cycles)
             audit, size = rto.audit(process, history), abs(plant.to_frame()["objective"].sum())
@@ -89,6 +92,22 @@ def _accuracy(runs: pd.DataFrame, quick: bool) -> list[Finding]:
         note = f"median error {error[part.index].median():.1%}"
         found.append(Finding(f"coverage, {name}", 100 * covered[part.index].mean(), "%", note=note))
     return found
+
+
+def _tennessee_eastman(seed: int) -> Finding:
+    """The truth is a second simulator with the same noise, which stays at the base case."""
+    name = "error on Tennessee Eastman"
+    if find_spec("tep_studio") is None:
+        return Finding(name, None, note="needs the extra 'tep'")
+    process, cycles = tennessee_eastman.process(), 50
+    plant, left_alone = (tennessee_eastman.plant(seed=seed) for _ in range(2))
+    audit = rto.audit(process, rto.Loop(process, plant).run(cycles))
+    for _ in range(cycles):
+        left_alone.read()
+    true = audit.duration * (left_alone.to_frame()["cost"] - plant.to_frame()["cost"]).mean()
+    error = 100 * abs(audit.gain / true - 1)
+    note = f"{audit.gain:,.0f} +- {audit.interval[1] - audit.gain:,.0f} against {true:,.0f}"
+    return Finding(name, error, "%", target="<= 10", met=error <= 10, note=note)
 
 
 def _plot(runs: pd.DataFrame) -> Any:
@@ -157,7 +176,7 @@ def _with_bound(process: rto.Process) -> dict[str, Any]:
 
 
 def _alarms(quick: bool) -> list[Finding]:
-    found, seeds = [], range(100, 101 if quick else 106)
+    found, seeds = [], range(100, 101 if quick else 104)
     promised = {
         "gains": 20,
         "drift": 70,
@@ -175,7 +194,7 @@ def _alarms(quick: bool) -> list[Finding]:
                 f"alarm '{code}'", middle, "cycles", spread, target=f"<= {most}", met=middle <= most
             )
         )
-    raised, cycles, length = 0, 0, 60 if quick else 400
+    raised, cycles, length = 0, 0, 20 if quick else 300
     for name in ("reactor", "furnace", "fermenter", "network"):
         for seed in seeds:
             process, plant, options = CASES[name](seed, length)

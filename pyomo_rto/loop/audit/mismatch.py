@@ -24,6 +24,7 @@ _LENGTHS = (1.0, 2.5, 6.0)
 _SIZES = np.geomspace(0.06, 3.0, 8)
 # The drift over the whole run against that size. Half of the prior is on a plant that has none.
 _DRIFTS = (0.3, 1.5, 7.0)
+_RINGING = 3.0  # cycles for which a transient lasts
 _STEP = 4.0  # standard deviations between two readings, from which a step is worth considering
 # The noise against the declared one. Means of many samples have less, and transients more.
 _NOISES = np.geomspace(0.01, 100.0, 17)
@@ -110,9 +111,13 @@ def _leaps(
 
 
 def _courses(time: np.ndarray, rows: np.ndarray, leaps: np.ndarray) -> list[np.ndarray]:
-    """Return covariances in time for the ways to drift: at random, smoothly, and in steps."""
+    """Return covariances in time for the ways to drift: at random, smoothly, briefly, in steps."""
     early, late = np.minimum.outer(time, time), np.maximum.outer(time, time)
     courses = [early, 0.7 * early * late + 0.15 * early**2 * (3 * late - early)]
+    if (spacings := np.diff(time[rows])).any():  # a plant that rings comes back to where it was
+        courses.append(
+            np.exp((early - late) / (_RINGING * np.quantile(spacings[spacings > 0], 0.1)))
+        )
     if leaps.any():
         clock = np.interp(time, time[rows], np.append(0, np.cumsum(leaps**2) / (leaps @ leaps)))
         courses.append(np.minimum.outer(clock, clock))
