@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from pyomo_rto.loop.history import History, Record
 
-FOLLOWING = "catching up with the optimum"
+FOLLOWING = "following the optimum"
 GATED = "moves that a gate refused"
 PROBING = "probes"
 WAITING = "waiting for a steady state"

@@ -24,15 +24,18 @@ class Upkeep:
     def __init__(self, process: Process) -> None:
         bounds = {name: tag.own_limits() for name, tag in process.parameters.items()}
         self._monitor, self._gains = Monitor(bounds), GainCheck()
+        self._mattered: set[str] = set()
 
     def get_state(self) -> dict[str, Any]:
         """Return what it remembers, as plain data."""
-        return {"monitor": self._monitor.get_state(), "gains": self._gains.get_state()}
+        parts = {"monitor": self._monitor.get_state(), "gains": self._gains.get_state()}
+        return parts | {"mattered": sorted(self._mattered)}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up what ``get_state`` returned, or start afresh from an empty mapping."""
         self._monitor.set_state(state.get("monitor", {}))
         self._gains.set_state(state.get("gains", {}))
+        self._mattered = set(state.get("mattered", ()))
 
     def before(self, cycle: Cycle) -> None:
         """Look at a cycle before the model learns from it."""
@@ -43,7 +46,7 @@ class Upkeep:
     def after(self, cycle: Cycle, orders: Orders) -> None:
         """Look at a cycle once its optimum has been found."""
         self._gains.after(cycle)
-        _note_limits(cycle)
+        _note_limits(cycle, self._mattered)
         # An input that the program or its own bounds hold is not out of service.
         own = cycle.optimizer.problem.bounds
         held = [u for u, (low, high) in cycle.bounds.items() if low == high]
@@ -61,11 +64,11 @@ class Upkeep:
         self._monitor.log(alarms)
 
 
-def _note_limits(cycle: Cycle) -> None:
+def _note_limits(cycle: Cycle, mattered: set[str]) -> None:
     """Record each limit's quantity at the present inputs, and its value.
 
-    The bounds of measured Vars are left out while they are far off: most are a property
-    package's, and never matter.
+    The bound of a measured Var is left out until it has ``mattered``: most are a property
+    package's, and never do. Nor does it matter that a shut flow is on its bound of zero.
     """
     present, optimum, problem = cycle.present, cycle.optimum, cycle.optimizer.problem
     if present is None or optimum is None:
@@ -73,8 +76,9 @@ def _note_limits(cycle: Cycle) -> None:
     found = {}
     for side in problem.sides:
         name, state = side.name, present.limits[side.name]
-        matters = state.active or state.violated or optimum.limits[name].active
-        if matters or name in problem.priorities or not side.source.is_variable_type():
+        if state.violated or (optimum.limits[name].active and name not in problem.floors):
+            mattered.add(name)
+        if name in mattered or name in problem.priorities or not side.source.is_variable_type():
             value = cycle.request.limits.get(name, problem.bound_of(side))
             found[name] = [value + side.sign * state.excess, value]
             if name in problem.looking_ahead:  # whose excess is that of the cycle's end
