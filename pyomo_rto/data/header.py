@@ -74,9 +74,10 @@ def find_names(rows: list[Row], candidates: list[int], begin: int, width: int) -
         quality -= 0.2 * sum(kind_of(text) != "text" or text[-1] == ":" for text in named) / width
         quality -= 0.3 * (len(row) > width + 1) + 0.3 * (full and len(row) < width - 1)
         quality += 0.3 * (names_a_time(row) or labelled)
-        quality -= 0.6 * ((are_units(row) or _says_units(row)) and k - 1 in candidates)
+        if k - 1 in candidates:  # units come below the names
+            quality -= 0.6 * (are_units(row) or (_says_units(row) and used(rows[k - 1]) > 1))
         # Titles are further from the data, and more often have spaces or settings below them.
-        quality -= 0.3 * (sum(map(has_numbers, rows[k + 1 : begin])) > 1)
+        quality -= 0.3 * (sum(map(has_numbers, rows[k + 1 : begin])) > 1 and begin < len(rows))
         quality -= 0.1 * (k + 3 < begin) + 0.05 * any(" " in text for text in named)
         return quality, k if width <= 2 else -k
 

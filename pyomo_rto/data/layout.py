@@ -40,7 +40,7 @@ VALUE = re.compile(
 )
 _QUALITY = re.compile(
     r"(?:data|opc|value)?_?quality(?:_?code|_?flag)?|validity|status(?:_?code)?|(?:is)?good"
-    r"|qualität|questionable|dataintegrity|confidence"
+    r"|qualität|questionable|dataintegrity"
 )
 _UNITS = re.compile(r"(?:eng(?:ineering)?_?)?units?|uom|einheit")
 _COUNTER = re.compile(r"|#|index|row|no\.?|nr\.?|sample|counter|cycle|unnamed:0")
@@ -233,7 +233,8 @@ def with_clock(dialect: Dialect, j: int) -> tuple[int, ...]:
     clocks = [k for k in beside if kinds[k] == "clock" and not _EXTREME.search(key(dialect, k))]
     for k in beside:
         hours = all(re.fullmatch(r"[01]?\d|2[0-4]", text) for text in dialect.columns[k])
-        if hours and _HOUR.fullmatch(key(dialect, k)):
+        days_repeat = len(set(dialect.columns[j])) < len(dialect.columns[j])
+        if hours and days_repeat and _HOUR.fullmatch(key(dialect, k)):
             clocks.append(k)
     midnight = all(re.search(r"[T ]00:00(:00)?$", text) for text in dialect.columns[j] if text)
     return (j, clocks[0]) if clocks and (kinds[j] == "date" or midnight) else (j,)
@@ -356,8 +357,17 @@ def _own(names: list[str]) -> bool:
 
 def is_role(dialect: Dialect, j: int) -> bool:
     """Whether a column's header says that it has flags or units, and so names no series."""
-    name, cells = key(dialect, j), set(dialect.columns[j])
-    return bool(_QUALITY.fullmatch(name) or _has_units(dialect, j) or "good" in map(plain, cells))
+    cells = set(dialect.columns[j])
+    return _has_flags(dialect, j) or _has_units(dialect, j) or "good" in map(plain, cells)
+
+
+def _has_flags(dialect: Dialect, j: int) -> bool:
+    """Whether a column has quality flags. One headed "Quality" may measure the product's."""
+    name, cells = key(dialect, j), dialect.columns[j]
+    if name == "confidence":
+        return "100" in cells
+    measured = any(re.fullmatch(r"\d+[.,]\d*[1-9]\d*", text) for text in cells)
+    return bool(_QUALITY.fullmatch(name)) and not measured
 
 
 def _has_units(dialect: Dialect, j: int) -> bool:
@@ -389,7 +399,7 @@ def long_layout(
     """
     kinds, keys = dialect.kinds, {j: key(dialect, j) for j in rest}
     free = [j for j in rest if j not in tag and j not in values]
-    quality = [j for j in free if _QUALITY.fullmatch(keys[j])]
+    quality = [j for j in free if _has_flags(dialect, j)]
     units = next((j for j in free if _has_units(dialect, j)), None)
     texts = [j for j in free if kinds[j] == "text" and not is_role(dialect, j)]
     if not values:
@@ -405,7 +415,10 @@ def long_layout(
         tag += [j for j in texts if _TAG_IF_TEXT.fullmatch(keys[j]) and values]
         tag = tag[:1] or [j for j in free if _TAG.fullmatch(keys[j])][:1]
         unnamed = [j for j in texts if j not in values and all(dialect.columns[j])]
-        if not tag and (forced or (values and numbers == values)):
+        unnamed = [j for j in unnamed if not is_switch(dialect, j)]
+        # Beside a "Value", any text names the tag. Beside a "Result", it may be a grade.
+        lone = bool(values) and numbers == values and keys[values[0]] != "result"
+        if not tag and (forced or lone):
             tag = unnamed[:1]
     if not values:
         values = [j for j in numbers if j not in tag]

@@ -117,6 +117,14 @@ def test_a_mode_or_a_unit_column_does_not_split_a_wide_file():
     assert read("Time,Value,Unit", *rows)["Value"].count() == 12
 
 
+def test_a_wide_file_may_have_the_headers_of_a_long_one():
+    rows = [f"{t},{'AB'[i // 6]},{i}.5" for i, t in ROWS]
+    assert read("Time,Grade,Result", *rows)["Result"].count() == 12
+    rows = [f"{t},On,9{i % 3}.5,{i}.5" for i, t in ROWS]
+    assert read("Time,Pump,Quality,Value", *rows).count().tolist() == [12] * 3
+    assert list(read("Date,Hour", *(f"2024-04-{13 + i},{i}" for i in range(9)))) == ["Hour"]
+
+
 def test_a_file_that_would_be_mostly_overwritten_is_refused():
     rows = [f"{t},{i + k}.5,{k}" for i, t in ROWS for k in range(3)]
     with pytest.raises(rto.DataError, match=r"48 of the 72 values .* tag .* period .* time=False"):
