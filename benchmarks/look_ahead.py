@@ -12,8 +12,10 @@ from __future__ import annotations
 
 import itertools
 import os
+import sys
 import time
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -25,7 +27,7 @@ import pyomo.environ as pyo
 import pyomo_rto as rto
 from pyomo_rto.benchmarks.results import Finding, Result
 from pyomo_rto.blocks import MultiPeriod
-from pyomo_rto.models import mill, steam_plant, waterworks
+from pyomo_rto.models import desalination, mill, steam_plant, waterworks
 
 _DAYS = (14, 105, 196, 287)  # from the file's start: in 2024, a Monday in each season
 _AHEAD = 24
@@ -190,6 +192,31 @@ def _steam(prices: np.ndarray) -> list[Finding]:
     return [*found, Finding(label, median(times), "s", (min(times), max(times)))]
 
 
+def _desalination(prices: np.ndarray) -> list[Finding]:
+    """Time the two trains with a tank, beside the loop of the plant without one."""
+    label = "desalination, a cycle with 24 periods"
+    if find_spec("watertap") is None or not pyo.SolverFactory("ipopt").available(False):
+        return [Finding(label, None, note="needs watertap and the ipopt executable")]
+    frame = pd.DataFrame({"price": 0.03 + prices[24 * _DAYS[1] :][:48] / 1000, "demand": 1.8})
+    hourly, times = frame.to_dict("records"), {}
+    for tank in (False, True):
+        truth = desalination.process(tank=tank)
+        plant = rto.SimulatedPlant(truth, start={"A[a]": 3.8e-12}, schedule=hourly.__getitem__)
+        horizon = rto.Horizon(_AHEAD, frame) if tank else None
+        loop = rto.Loop(desalination.process(tank=tank), plant, period="1h", horizon=horizon)
+        times[tank] = float(np.mean(_cycle_times(loop, 6)))
+    ratio = times[True] / times[False]
+    note = f"{times[True]:.3g} s, against {times[False]:.2g} s"
+    found = [Finding(label, ratio, "single cycles", target="<= 50", met=ratio <= 50, note=note)]
+    if sys.platform == "linux":
+        import resource
+
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        label = "desalination, the process's peak memory"
+        found.append(Finding(label, memory, "GB", target="<= 2", met=memory <= 2))
+    return found
+
+
 def _inner_spells(states: Any) -> list[list[Any]]:
     return [list(group) for _, group in itertools.groupby(states)][1:-1]
 
@@ -203,7 +230,7 @@ def run(quick: bool = False) -> Result:
         result.findings += _speed(name, prices, days, 3 if quick else 6)
         result.findings += _growth(name, prices, (12, 48) if quick else (12, 24, 48, 96, 168), 3)
     if not quick:
-        result.findings += _steam(prices)
+        result.findings += _steam(prices) + _desalination(prices)
     result.findings[0] = replace(result.findings[0], note=f"on {source}")
     day = conditions(mill, prices, _DAYS[1])[:48]
     result.plots["plan"] = mill.process().plan(day, {"silo": 500}, gap=1e-3).plot()

@@ -45,8 +45,13 @@ def train() -> Any:
     return m
 
 
-def flowsheet(trains: tuple[str, ...] = TRAINS, *, switched: bool = True) -> Any:
-    """Build the plant. Unless it is ``switched``, each train is a plain Block that always runs."""
+def flowsheet(
+    trains: tuple[str, ...] = TRAINS, *, switched: bool = True, tank: bool = False
+) -> Any:
+    """Build the plant. Unless it is ``switched``, each train is a plain Block that always runs.
+
+    With a ``tank``, the demand is drawn from that, and only what is drawn is sold.
+    """
     m = pyo.ConcreteModel("desalination")
     m.price = pyo.Param(initialize=0.10, mutable=True)  # $/kWh
     m.demand = pyo.Param(initialize=1.2 * len(trains), mutable=True)  # m3/h
@@ -84,19 +89,29 @@ def flowsheet(trains: tuple[str, ...] = TRAINS, *, switched: bool = True) -> Any
         m.state = Disjunction(trains, rule=lambda m, name: [m.on[name], m.off[name]])
         m.grid = Contract(quantity=drawn, threshold=9.0, fee=0.25, price=m.price)
         bill = m.grid.cost
-    m.supply = pyo.Constraint(expr=supplied >= m.demand)
+    if not tank:
+        m.supply = pyo.Constraint(expr=supplied >= m.demand)
+    sold = m.demand if tank else supplied
     pretreatment = 0.04 * sum(m.feed.values())
     m.profit = pyo.Objective(
-        expr=0.6 * supplied - bill - pretreatment - sum(m.upkeep.values()), sense=pyo.maximize
+        expr=0.6 * sold - bill - pretreatment - sum(m.upkeep.values()), sense=pyo.maximize
     )
     return m
 
 
 def process(
-    trains: tuple[str, ...] = TRAINS, *, switched: bool = True, **options: Any
+    trains: tuple[str, ...] = TRAINS, *, switched: bool = True, tank: bool = False, **options: Any
 ) -> rto.Process:
-    """Return the plant as a process. ``options`` go to ``Process``."""
-    m = flowsheet(trains, switched=switched)
+    """Return the plant as a process. ``options`` go to ``Process``.
+
+    With a ``tank`` of 20 m3, each train also has minimum times and a cost of starting.
+    """
+    m = flowsheet(trains, switched=switched, tank=tank)
+    if tank:
+        store = rto.Inventory(sum(m.product.values()) - m.demand, bounds=(2, 20), final=10)
+        rules: Any = {"min_up": "3h", "min_down": "2h", "start_cost": 0.1}
+        options.setdefault("inventories", {"tank": store})
+        options.setdefault("commitments", {k: rto.Commitment(m.on[k], **rules) for k in trains})
     inputs, measurements, parameters = {}, {}, {}
     for name in trains:
         membrane = m.on[name].train.fs.RO

@@ -83,7 +83,9 @@ class FirstPeriod:
         except SolveError:
             return None
 
-    def following(self, request: Request, guidance: Guidance) -> Request:
+    def following(
+        self, request: Request, guidance: Guidance, inputs: Mapping[str, float]
+    ) -> Request:
         """Give the full model a plan's prices, and pull it towards the plan's rates and units.
 
         The prices alone would do for a strictly convex model. With a linear cost they leave the
@@ -97,6 +99,11 @@ class FirstPeriod:
             np.array(guidance.aim),
             STEEP * solver.scales[0] * np.where(on, -1.0, 1.0),
         )
+        for name in solver.links.ramps:
+            # The pull is not exact, and must not turn a whole step into one that is too long.
+            step = process.inputs[name].max_step
+            if abs(abs(guidance.inputs[name] - inputs[name]) - step) < 1e-6 * process.scale(name):
+                request = request.within({name: (inputs[name] - step, inputs[name] + step)})
         if process.transformation or not is_ours(process.solver):
             # Another solver may take only a linear model, so the plan's inputs stand in for a pull.
             request = request.trusting({u: (x, x) for u, x in guidance.inputs.items()})

@@ -26,6 +26,7 @@ from pyomo_rto.solvers.gdp.highs import Status, new_highs, run
 # period. A margin or a final level yields first, then a level's bound or a budget, then an
 # operating limit, and last what the plant cannot do at all.
 _WISH, _BOUND, _LIMIT, _PHYSICAL = 1e2, 1e3, 1e4, 1e5
+_MOVE = 1e-5  # likewise: it only breaks ties, so that the setpoints of a stopped unit stand still
 
 # These heuristics took half of the time on plans of 24 periods, and shortened no search.
 _HIGHS = {
@@ -193,6 +194,7 @@ class Master:
 
     def _link_ramp(self, name: str, inputs: list[int], j: int) -> None:
         outlook, links, unit = self.outlook, self.links, self.solver.scales[j]
+        weight = _PHYSICAL * len(inputs)  # one step too many could mend the levels of all periods
         for t in outlook.periods:
             if t == 0 and name not in outlook.inputs:
                 continue
@@ -200,11 +202,14 @@ class Master:
             extra = []
             if name in links.jumps:
                 extra = [(self._changed(links.jumps[name], t), (reach - jumping) / unit)]
-            slack = self._slack(_PHYSICAL, "ramp", name, t, unit)
+            slack = self._slack(weight, "ramp", name, t, unit)
+            size = self._column(cost=_MOVE)
+            self._row([(size, 1), *extra, (slack, -1)], upper=reach / unit)
             for sign in (1, -1):
                 move = [(inputs[t], sign), (inputs[t - 1], -sign)] if t else [(inputs[0], sign)]
-                room = reach + (0.0 if t else sign * outlook.inputs[name])
-                self._row([*move, *extra, (slack, -1)], upper=room / unit)
+                self._row(
+                    [*move, (size, -1)], upper=0.0 if t else sign * outlook.inputs[name] / unit
+                )
 
     def _changed(self, switches: list[str], t: int) -> int:
         """Return a column that is 1 if one of some switches changes as a period starts, else 0."""

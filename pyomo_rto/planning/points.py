@@ -10,16 +10,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Constraint, Expression, Param, Var
+from pyomo.core import Expression, Param
 
 from pyomo_rto.errors import SolveError
 from pyomo_rto.planning.links import Links
+from pyomo_rto.planning.prices import Prices, price_tags, tabulate
 from pyomo_rto.process import Optimizer, Solution
-from pyomo_rto.process.expressions import EVERYWHERE, leaves
+from pyomo_rto.process.expressions import leaves
 from pyomo_rto.process.linking import is_on
 from pyomo_rto.process.modes import Mode
 from pyomo_rto.request import Request, narrowed
-from pyomo_rto.solvers.private import put, raw_value, stated_bounds
+from pyomo_rto.solvers.private import put, stated_bounds
 
 _BLOCK = "plan_prices"
 
@@ -55,14 +56,6 @@ class Recipe(NamedTuple):
     units: tuple[bool, ...] | None = None
     mode: Mode | None = None
     label: str = ""
-
-
-class Prices(NamedTuple):
-    """Disturbances that no constraint uses, with a row of values for each of some periods."""
-
-    tags: list[str]
-    periods: list[int]
-    values: np.ndarray
 
 
 @dataclass(eq=False)
@@ -168,17 +161,9 @@ class PeriodSolver:
         return {name: params for name, params in found.items() if params}
 
     @cached_property
-    def explicit(self) -> set[str]:
-        """The disturbances that no constraint uses, so that they move no steady state."""
-        problem, model = self.optimizer.problem, self.optimizer.model
-        ahead = {id(problem.block.limit[name]) for name in problem.looking_ahead}
-        rows = model.component_data_objects(Constraint, True, False, EVERYWHERE)
-        parts = [row.expr for row in rows if id(row) not in ahead]
-        for var in model.component_data_objects(Var, descend_into=EVERYWHERE):
-            parts += [side for side in stated_bounds(var) if hasattr(side, "is_expression_type")]
-        used = {id(leaf) for part in parts for leaf in leaves(part)}
-        used |= {id(problem.find(p)) for params in self._moving_bounds.values() for p in params}
-        return {k for k in self.process.disturbances if id(problem.components[k]) not in used}
+    def prices(self) -> dict[str, bool]:
+        """The disturbances that act only as prices, and whether an equation uses each."""
+        return price_tags(self.optimizer.problem)
 
     @cached_property
     def _evaluator(self) -> Any:
@@ -303,7 +288,7 @@ class PeriodSolver:
         mode = {k: x for k, x in solution.mode.items() if k in modes.disjunctions | modes.integers}
         if recipe.units is not None and self._units_decide:
             self._whole_modes[recipe.units] = mode  # so that the next solve needs no search
-        table, count = self._tabulate(prices), len(self.scales)
+        table, count = self._tabulate(request, solution, prices), len(self.scales)
         if not np.isfinite(table[:, :count]).all():
             raise SolveError("the objective or a rate is undefined at the forecast's values")
         switches = [is_on(name, mode) for name in links.switches]
@@ -348,30 +333,31 @@ class PeriodSolver:
         weights = {k: 100.0 ** min(ranks.index(priorities.get(k, 0.0)), 3) for k in broken}
         return sum(weights[k] * x / problem.limit_scales[k] for k, x in broken.items())
 
-    def _tabulate(self, prices: Prices) -> np.ndarray:
-        """Evaluate the steady state that the model holds, at each row of prices."""
-        components, tags = self.optimizer.components, self.process.tags
-        before = [raw_value(components[name]) for name in prices.tags]
+    def _tabulate(self, request: Request, solution: Solution, prices: Prices) -> np.ndarray:
+        """Evaluate the solution that the model holds, at each row of prices."""
+        optimizer, tags = self.optimizer, self.process.tags
+        solved = np.array([request.values[name] for name in prices.tags], float)
+        known = self._evaluator.values()
+        if any(self.prices[name] for name in prices.tags):
+            # A steady state at given inputs buys no limit, so that cost is added to it.
+            bought = np.zeros(known.size)
+            costs = optimizer.problem.prices(request)
+            bought[0] = sum(costs[name] * excess for name, excess in solution.bought.items())
+            there = request.at(solution.inputs, solution.mode).replace(key="plan", start=None)
 
-        def at(row: np.ndarray) -> np.ndarray:
+            def solve_at(row: np.ndarray) -> np.ndarray:
+                values = {**request.values, **dict(zip(prices.tags, row.tolist(), strict=True))}
+                optimizer.problem.settle(there.replace(values=values))
+                return np.asarray(self._evaluator.values() + bought)
+
+            return tabulate(solve_at, prices.values, solved, known)
+
+        def evaluate_at(row: np.ndarray) -> np.ndarray:
             for name, x in zip(prices.tags, row.tolist(), strict=True):
-                put(components[name], tags[name].to_model(x))
+                put(optimizer.components[name], tags[name].to_model(x))
             return np.asarray(self._evaluator.values())
 
-        rows, count = prices.values, len(prices.tags)
         try:
-            if len(rows) > count + 4:
-                # Most costs are linear in the prices, and then a few rows give all the others.
-                low, span = rows.min(axis=0), np.ptp(rows, axis=0)
-                base = at(low)
-                rises = np.array([at(corner) - base for corner in low + np.diag(span)])
-                shares = (rows - low) / np.where(span > 0, span, 1.0)
-                table = base + shares @ rises.reshape(count, base.size)
-                tried = np.argsort(shares.sum(axis=1))[[len(rows) // 3, len(rows) * 3 // 4, -1]]
-                near = 1e-10 * np.abs(table).max(axis=0)
-                if all((np.abs(at(rows[i]) - table[i]) <= near).all() for i in tried):
-                    return np.asarray(table)
-            return np.array([at(row) for row in rows])
+            return tabulate(evaluate_at, prices.values, solved, known)
         finally:
-            for name, number in zip(prices.tags, before, strict=True):
-                put(components[name], number)
+            evaluate_at(solved)

@@ -36,9 +36,10 @@ def moment(outlook: Outlook, seconds: float) -> str:
 
 def span(seconds: float) -> str:
     """Return a duration in the unit that suits it."""
-    if seconds >= 3600:
-        return f"{seconds / 3600:.3g} h"
-    return f"{seconds / 60:.3g} min" if seconds >= 60 else f"{seconds:.3g} s"
+    minutes = round(seconds / 60)
+    if minutes >= 60:
+        return f"{round(minutes / 60, 1):g} h"
+    return f"{minutes} min" if seconds >= 60 else f"{seconds:.2g} s"
 
 
 def unkept(outlook: Outlook, shortfalls: Iterable[Shortfall]) -> list[str]:
@@ -81,24 +82,24 @@ def why(
     told, end = f"'{name}' {words[states[0]]}", _spell_end(states, 0)
     if end == len(states):
         return f"{told} throughout the plan"
-    now, later, when = (
-        range(end),
-        range(end, _spell_end(states, end)),
-        moment(outlook, plan.edges[end]),
-    )
+    now, later = range(end), range(end, _spell_end(states, end))
+    if outlook.zone is None:
+        told += f" for another {span(plan.edges[end] - plan.edges[0])}"
+    else:
+        told += f" until {moment(outlook, plan.edges[end])}"
     driver = _driver(outlook, points, prices, now, later)
     if driver is not None:
         first, second = (np.mean([outlook.forecast[driver][t] for t in ts]) for ts in (now, later))
         return (
-            f"{told} until {when}, because '{driver}' is {'higher' if second > first else 'lower'} "
+            f"{told}, because '{driver}' is {'higher' if second > first else 'lower'} "
             f"from then on ({second:.3g} against {first:.3g})"
         )
     for store, (low, high) in plan.bounds.items():
         if low is not None and high is not None:
             share = (plan.levels[store][end] - low) / (high - low)
             if not _AT_A_BOUND < share < 1 - _AT_A_BOUND:
-                return f"{told} until {when}, when '{store}' is {'full' if share > 0.5 else 'low'}"
-    return f"{told} until {when}"
+                return f"{told}, when '{store}' is {'full' if share > 0.5 else 'low'}"
+    return told
 
 
 def _spell_end(states: Sequence[bool], start: int) -> int:

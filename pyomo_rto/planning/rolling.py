@@ -54,7 +54,7 @@ def replan(
         for t, mixture in enumerate(draft.mixtures)
     ]
     points = [max(mixture.weights, key=mixture.weights.__getitem__) for mixture in draft.mixtures]
-    prices = [name for name in outlook.forecast if name in solver.explicit]
+    prices = [name for name in outlook.forecast if name in solver.prices]
     return plan, guidance, reasons.why(plan, outlook, points, prices)
 
 
@@ -83,4 +83,4 @@ def plan_again(
     solver.begin(changed.replace(only=only, without=without))
     _, guidance, why = replan(solver, outlook, GAP, math.inf)
     first = FirstPeriod(solver, outlook.spells, outlook.cycle or 0.0)
-    return first.following(changed, guidance[0]), why
+    return first.following(changed, guidance[0], outlook.inputs), why

@@ -23,7 +23,8 @@ import numpy as np
 from pyomo_rto.errors import SolveError
 from pyomo_rto.planning.master import Cell, Master, Mixture, Shortfall
 from pyomo_rto.planning.outlook import Outlook
-from pyomo_rto.planning.points import STEEP, STIFF, OperatingPoint, PeriodSolver, Prices, Recipe
+from pyomo_rto.planning.points import STEEP, STIFF, OperatingPoint, PeriodSolver, Recipe
+from pyomo_rto.planning.prices import Prices
 from pyomo_rto.process.deadline import DeadlineError, until
 from pyomo_rto.process.linking import is_on
 
@@ -68,7 +69,7 @@ class Draft(NamedTuple):
 
 @dataclass(eq=False)
 class _Situation:
-    """Periods that differ only in what no constraint uses, such as prices. They share points.
+    """Periods that differ only in their prices. They share points.
 
     ``typical`` is the one whose costs choose the points of a survey.
     """
@@ -119,7 +120,7 @@ class PlanSearch:
 
     def _group_periods(self) -> tuple[list[_Situation], dict[int, _Situation]]:
         forecast = self.outlook.forecast
-        tags = [name for name in forecast if name in self.solver.explicit]
+        tags = [name for name in forecast if name in self.solver.prices]
         groups: dict[tuple[float, ...], list[int]] = {}
         for t in self.outlook.periods:
             key = tuple(column[t] for name, column in forecast.items() if name not in tags)
@@ -214,11 +215,12 @@ class PlanSearch:
     def _refine_relaxation(self) -> None:
         """Let the relaxation's prices find the modes and the points that no survey did."""
         cost = math.inf
-        for _ in range(self.effort.rounds):
+        for rounds in range(self.effort.rounds):
             mixtures = self.master.relax(self.deadline)
             # Prices promise more than they bring, so a plan in a loop goes by what they brought.
-            stalled = cost - self.master.cost <= self._tolerance and not self.master.shortfalls()
-            if stalled and not self.effort.exact:
+            # One that starts from the last plan goes on where that stopped, a round at a time.
+            enough = cost - self.master.cost <= self._tolerance or (rounds and self.hints)
+            if enough and not (self.effort.exact or self.master.shortfalls()):
                 break
             cost = self.master.cost
             recipes = [[Recipe(m.prices, switch_prices=m.switch_prices)] for m in mixtures]

@@ -95,7 +95,7 @@ class LookAhead:
         if self.horizon is not None:
             outlook = self._outlook(cycle, request, first.spells, accrued, usual)
             if self._plan(cycle, outlook, usual):
-                return first.following(request, self._guidance[0])
+                return first.following(request, self._guidance[0], cycle.inputs)
             guidance = next(
                 (g for g in self._guidance if g.start - usual / 2 <= now < g.end - usual / 2), None
             )
@@ -103,7 +103,11 @@ class LookAhead:
             cycle.notes[-1] += ", so this cycle " + (
                 "looks no further than itself" if guidance is None else "follows the last one"
             )
-        request = first.alone(request) if guidance is None else first.following(request, guidance)
+        request = (
+            first.alone(request)
+            if guidance is None
+            else first.following(request, guidance, cycle.inputs)
+        )
         request, notes = first.without_dead_ends(request)
         cycle.notes += notes
         return request

@@ -127,6 +127,8 @@ class Plan:
         spells = self._spells()
         labels = [*forecast, *[""] * bool(spells), *inputs, *self.levels]
         figure, panels = plotting.panels(labels or [""], "" if dated else "hours", height=1.6)
+        if any(len(group) > 1 for group in (*forecast.values(), *inputs.values())):
+            figure.set_figwidth(13.0)  # for the legends
         remaining = iter(panels)
         for group in forecast.values():
             _stairs(next(remaining), x, group)
@@ -139,6 +141,7 @@ class Plan:
             axes.set_ylim(len(spells) - 0.4, -0.6)
             heights = [max(1.0, len(spells) / 8) if each is axes else 1.0 for each in panels]
             axes.get_gridspec().set_height_ratios(heights)
+            figure.set_figheight(figure.get_figheight() * sum(heights) / len(heights))
         for group in inputs.values():
             _stairs(next(remaining), x, group)
         for (name, levels), axes in zip(self.levels.items(), remaining, strict=False):

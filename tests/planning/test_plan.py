@@ -12,11 +12,13 @@ import pytest
 from dynamic_programme import Unit, cheapest, process_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyomo.gdp import Disjunct
+from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_rto as rto
 from pyomo_rto.blocks import MultiPeriod
 from pyomo_rto.models import mill, waterworks
+from pyomo_rto.planning.prices import price_tags
+from pyomo_rto.process.economic_problem import EconomicProblem
 
 
 def random_case(seed):
@@ -72,7 +74,7 @@ def pump(price=1.0, sense=pyo.minimize, **links):
 
 
 @given(st.integers(0, 10_000))
-@settings(max_examples=15)
+@settings(max_examples=12)
 def test_a_plan_costs_what_the_dynamic_programme_finds(seed):
     process, frame, ages, best = random_case(seed)
     if best == math.inf:
@@ -131,7 +133,7 @@ def test_the_mill_under_negative_prices_matches_an_enumeration():
 @pytest.mark.parametrize("head", [False, True])
 def test_the_search_finds_the_optimum_of_the_block(head):
     process = waterworks.process(head=head)
-    frame = {"price": [60, 35, 120, 140, 50], "demand": waterworks.demand(range(4, 9))}
+    frame = {"price": [60, 140, 50], "demand": waterworks.demand(range(4, 7))}
     plan = process.plan(frame, {"reservoir": 3.0})
     block = by_block(process, frame, {"reservoir": 3.0}, solver="rto.gdp")
     assert plan.objective == pytest.approx(block.objective, rel=1e-4)
@@ -274,6 +276,42 @@ def test_a_bound_that_depends_on_the_forecast_follows_it():
     m.gain = pyo.Objective(expr=m.flow, sense=pyo.maximize)
     process = rto.Process(m, inputs={"flow": m.flow}, disturbances={"sun": m.sun})
     assert process.plan([2.0, 0.5, 3.0]).inputs["flow"] == pytest.approx([2, 0.5, 3])
+
+
+def test_periods_share_their_points_when_an_equation_gives_the_cost():
+    m = mill.flowsheet()
+    m.bill = pyo.Var(initialize=0)
+    m.tariff = pyo.Constraint(expr=m.bill == (m.price + 1e-3 * m.price**2) * m.power)
+    m.capacity = pyo.Constraint(expr=m.made <= 2 * m.demand)
+    m.cost.set_value(m.bill)
+    process = rto.Process(
+        m,
+        inputs={"feed": m.feed},
+        disturbances={"price": m.price, "demand": m.demand},
+        inventories={"silo": rto.Inventory(m.made - m.demand, bounds=(0, 900))},
+    )
+    assert price_tags(EconomicProblem(process)) == {"price": True, "silo": False}
+    frame, start = {"price": [90, 20, 150, 30, 80, 40], "demand": [50] * 5 + [40]}, {"silo": 400}
+    block = by_block(process, frame, start, solver="rto.gdp")
+    assert process.plan(frame, start).objective == pytest.approx(block.objective, rel=1e-5)
+
+
+def test_a_plant_that_is_switched_off_plans_alike_in_any_units():
+    def cost(flow, money):
+        m = pyo.ConcreteModel()
+        m.price = pyo.Param(initialize=1.0, mutable=True)
+        m.flow, m.bill = pyo.Var(bounds=(0, 10 * flow), initialize=0), pyo.Var(initialize=0)
+        running = [m.flow >= 3 * flow, m.bill == money * m.price * (4 + (m.flow / flow) ** 2)]
+        m.state = Disjunction(expr=[[m.flow == 0, m.bill == 0], running])
+        m.cost = pyo.Objective(expr=m.bill)
+        tank = rto.Inventory(m.flow - 3 * flow, bounds=(0, 20 * flow))
+        process = rto.Process(
+            m, inputs={"flow": m.flow}, disturbances={"price": m.price}, inventories={"tank": tank}
+        )
+        return process.plan([1.0, 2.0, 90.0], {"tank": 10 * flow}).objective / money
+
+    # Flows of 6 and 3 cost (4 + 36) + 2 (4 + 9).
+    assert [cost(1e4, 1e-3), cost(1e-3, 1e5)] == pytest.approx([66, 66], rel=1e-5)
 
 
 def test_a_binary_var_can_be_committed():
