@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from pyomo_rto.process import Process, Solution
 from pyomo_rto.process.simulation import Simulation
 
 __all__ = ["SimulatedPlant"]
+
+logger = logging.getLogger(__name__)
 
 Schedule = Mapping[int, Mapping[str, Any]] | Callable[[int], Mapping[str, Any] | None]
 
@@ -38,8 +41,11 @@ class SimulatedPlant:
         Lasting changes to disturbances and parameters: ``{10: {"FA": 2.0}}`` takes effect at the
         reading of cycle 10, counted from 0. A function of the cycle's number may return the same.
     period : duration, optional
-        The time between two readings, over which the inventories' levels change. The default is
-        the loop's period, and else the process's ``time_unit``.
+        The time between two readings, for inventories and laboratories. The default is the
+        loop's period, and else the process's ``time_unit``.
+    laboratory : mapping, optional
+        The time between two samples of some measurements, as in ``{"purity": "8h"}``. Each result
+        comes after the measurement's ``delay``, and the tag holds it until the next.
 
     Attributes
     ----------
@@ -61,6 +67,7 @@ class SimulatedPlant:
         seed: int = 0,
         schedule: Schedule | None = None,
         period: Any = None,
+        laboratory: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(process, Process):
             raise ModelError("SimulatedPlant takes a Process. Wrap the model in one.")
@@ -81,6 +88,8 @@ class SimulatedPlant:
             raise ModelError(f"{_SCHEDULE}.")
         self._schedule = schedule
         self.period = None if period is None else duration("period", period)
+        self._intervals = _intervals(process, laboratory or {})
+        self._results: dict[str, list[list[float]]] = {}  # by tag: [cycle when it is due, value]
         self.operation: list[Solution] = []
         self._rates: tuple[Simulation, Any] | None = None
         self._count = 0
@@ -106,7 +115,20 @@ class SimulatedPlant:
             draws = np.random.default_rng([self.seed, cycle]).standard_normal(len(sensed)).tolist()
             for (name, x), draw in zip(list(sensed.items()), draws, strict=True):
                 sensed[name] = x + self.noise * process.tags[name].noise(x) * draw
-        return truth.inputs | sensed
+        results = {name: self._result(name, cycle, sensed[name]) for name in self._intervals}
+        return truth.inputs | sensed | results
+
+    def _result(self, name: str, cycle: int, reading: float) -> float:
+        """Take a sample if one is due, and return the laboratory's latest result."""
+        period = self.period or self.process.time_unit
+        # A reading stands for the period before it, so a part of a period adds no cycle.
+        wait = int(self.process.tags[name].delay / period + 1e-9)
+        queue = self._results.setdefault(name, [[cycle, reading]])  # the plant began at rest
+        if cycle % max(round(self._intervals[name] / period), 1) == 0:
+            queue.append([cycle + wait, reading])
+        while len(queue) > 1 and queue[1][0] <= cycle:
+            del queue[0]
+        return queue[0][1]
 
     def _fill(self) -> None:
         """Move the levels by one period. Their bounds do not stop them, so that a breach shows."""
@@ -122,6 +144,14 @@ class SimulatedPlant:
     def set_period(self, seconds: float) -> None:
         """Take the loop's period, unless this plant has its own."""
         self.period = self.period or seconds
+        for name, tag in self.process.measurements.items():
+            if tag.delay and name not in self._intervals:
+                logger.warning(
+                    "'%s' has a delay, but the simulation reports it at once. To simulate the "
+                    "delay, give SimulatedPlant the time between samples: laboratory={%r: '8h'}.",
+                    name,
+                    name,
+                )
 
     def write(self, setpoints: Mapping[str, float]) -> list[str]:
         """Take the setpoints, and return their tags."""
@@ -139,8 +169,26 @@ class SimulatedPlant:
 
     def get_state(self) -> dict[str, Any]:
         """Return the cycle's number and the true values, as plain data."""
-        return {"cycle": self._count, "values": dict(self.values)}
+        state: dict[str, Any] = {"cycle": self._count, "values": dict(self.values)}
+        if self._results:
+            state["results"] = {name: list(queue) for name, queue in self._results.items()}
+        return state
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from a state that ``get_state`` returned."""
         self._count, self.values = state["cycle"], dict(state["values"])
+        self._results = {name: list(queue) for name, queue in state.get("results", {}).items()}
+
+
+def _intervals(process: Process, laboratory: Any) -> dict[str, float]:
+    """Return the seconds between the samples of each laboratory tag."""
+    if not isinstance(laboratory, Mapping):
+        raise ModelError("laboratory= maps tags to the time between samples, as in {'lab': '8h'}.")
+    require_known(laboratory, process.measurements, "measurement", ModelError)
+    for name in laboratory:
+        if process.tags[name].delay is None:
+            raise ModelError(
+                f"'{name}' is a laboratory's, so give its Measurement a delay. Without one, a "
+                "loop would take the value that it holds for a frozen meter."
+            )
+    return {k: duration(f"The time between samples of '{k}'", x) for k, x in laboratory.items()}
