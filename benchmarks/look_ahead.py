@@ -11,12 +11,10 @@ plan of the whole week on the true plant, which has to end at the level that the
 from __future__ import annotations
 
 import itertools
-import os
 import sys
 import time
 from dataclasses import replace
 from importlib.util import find_spec
-from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -25,6 +23,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import pyomo_rto as rto
+from pyomo_rto.benchmarks._files import data_file
 from pyomo_rto.benchmarks.results import Finding, Result
 from pyomo_rto.blocks import MultiPeriod
 from pyomo_rto.models import desalination, mill, steam_plant, waterworks
@@ -48,9 +47,7 @@ class Week(NamedTuple):
 
 def hourly_prices() -> tuple[np.ndarray, str]:
     """Return a year of prices, and where they come from."""
-    beside = Path(__file__).resolve().parents[2] / "shared/data/day_ahead_prices_2024.csv"
-    path = Path(os.environ.get("RTO_PRICES", beside))
-    if path == beside and not path.is_file():
+    if (path := data_file("RTO_PRICES", "day_ahead_prices_2024.csv")) is None:
         return mill.invented_prices(366)["price"].to_numpy(), "invented prices"
     prices = pd.read_csv(path, index_col=0).iloc[:, 0].to_numpy(float)
     if len(prices) < (needed := 24 * (_DAYS[-1] + 15)):

@@ -149,7 +149,8 @@ class Excitation:
 
     def _unexplored(self, point: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the directions in which neither the nearby past points nor ``point`` differ."""
-        if self.fit.spread is not None:
+        blind = self.fit.stale is not None and self.fit.stale.all()
+        if self.fit.spread is not None and not blind:
             step = point - self.now
             values, directions = self._directions(self.fit.spread + np.outer(step, step) / 2)
             yield from directions[values < _EXPLORED**2 / 2]

@@ -46,6 +46,8 @@ class Observation:
         An output with a NaN bias takes its bias from them.
     faulty
         How many of the last readings of some outputs have proved faulty, by tag.
+    expected_slopes
+        The residuals' slopes if the fitted parameters are right, to use until moves show others.
     """
 
     cycle: Cycle
@@ -61,6 +63,7 @@ class Observation:
     compare: Callable[[Mapping[str, float], Mapping[str, float]], np.ndarray]
     late: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]] = ()
     faulty: Mapping[str, int] = field(default_factory=dict)
+    expected_slopes: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

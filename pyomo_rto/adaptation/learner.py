@@ -31,6 +31,7 @@ _DAMPING = 0.5
 _BEYOND, _TENTH = 2.0, 1.4
 _WIDEST = 0.02  # of how far the inputs move a limit. A margin that costs more is BackOff's to set.
 _FEWEST = 5  # errors of a limit, beyond which they may set a margin
+_FIRST = 8  # points of a mode that always get the full fit, by which its true noise is known
 _QUIET = 7  # cycles in a row that may go without the full fit
 _EXPECTED = 3.0  # standard deviations within which a reading is no news
 
@@ -112,6 +113,8 @@ class Learner:
         """
         plan, found = self._last_plan(cycle), self._found
         if plan is None or cycle.steadiness < 1 or found.quiet >= _QUIET or not found.count:
+            return None
+        if sum(point["mode"] == cycle.mode for point in self.memory.points) < _FIRST:
             return None
         now = self.memory.beside_last(cycle.number, values, residuals, cycle.mode)
         step = cycle.optimizer.distance(plan["inputs"], cycle.inputs)

@@ -13,9 +13,11 @@ from pyomo_rto.adaptation.corrections import Corrections, Residuals
 from pyomo_rto.adaptation.excitation import Excitation
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
 from pyomo_rto.adaptation.kernels import block_diagonal, semidefinite
+from pyomo_rto.adaptation.refit import Refit
 from pyomo_rto.adaptation.regression import ResidualRegression
 from pyomo_rto.adaptation.steering import add_steering
 from pyomo_rto.adaptation.terms import TermMemory
+from pyomo_rto.adaptation.transient import TransientGradients
 from pyomo_rto.adaptation.trust_region import TrustRegion
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
 from pyomo_rto.process import Optimizer
@@ -23,7 +25,7 @@ from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty, hook
 
 
 class ModifierAdaptation:
-    """Correct the value and the slopes of each measured quantity, and leave the model as it is.
+    """Correct the value and the slopes of each measured quantity.
 
     Each measurement ``y`` that the objective or a limit uses becomes::
 
@@ -43,11 +45,18 @@ class ModifierAdaptation:
         Each term of a disjunction has modifiers of its own, which learn only while it holds. Those
         of a continuous piecewise function join up by a reset of the idle pieces' biases, or by
         being one shared correction, or not at all.
+    estimate : bool, optional
+        Also fit the declared parameters. They carry what the meters show to the limits that have no
+        meter, and give the slopes until the moves have shown them. By default that is done with
+        ``ResidualRegression`` and ``TransientGradients``, unless the process has modes or a
+        measurement names an equation.
 
     Attributes
     ----------
     biases, slopes : dict
         The modifiers in use, in the tags' units: by measurement, and by measurement and input.
+    parameters : dict
+        The estimates in use, if there are any.
     unreached : list
         The limits that no correction reaches. The plant may end up beyond those.
     """
@@ -58,6 +67,7 @@ class ModifierAdaptation:
         gradients: GradientEstimator | bool | None = None,
         filter: float = 1.0,
         continuity: str | None = "biases",
+        estimate: bool | None = None,
     ) -> None:
         if gradients is None or gradients is True:
             gradients = ResidualRegression()
@@ -76,6 +86,7 @@ class ModifierAdaptation:
         self._on_cost: list[float] | None = None
         self._terms = TermMemory(continuity)
         self._trust = TrustRegion()
+        self.estimate, self._refit = estimate, Refit()
         self._faulty: dict[str, int] = {}
         self._disturbance_scales: list[float] | None = None
 
@@ -84,9 +95,18 @@ class ModifierAdaptation:
         """Whether the loop need not wait for steady state."""
         return bool(hook(self.gradients, "learns_from_transients", False))
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimates in use."""
+        return self._refit.parameters
+
     def setup(self, optimizer: Optimizer) -> None:
         """Put the modifiers on the loop's problem, and raise if they would change nothing."""
         process = optimizer.process
+        usual = isinstance(self.gradients, (ResidualRegression, TransientGradients))
+        shifted = any(tag.equation is not None for tag in process.measurements.values())
+        if self.estimate or (self.estimate is None and usual and not (process.modes or shifted)):
+            self._refit.setup(optimizer, asked=bool(self.estimate))
         self._corrections = corrections = Corrections(optimizer)
         if not corrections.used:
             raise ModelError(
@@ -117,14 +137,20 @@ class ModifierAdaptation:
             )
         corrections.without(cycle.bad)
         bias, slope = self._terms.recall(cycle)
+        # Up to the end, the modifiers are those of the model as it was given. So the past points
+        # stay valid while the parameters move.
+        self._refit.account(bias, slope, +1)
         late = self._late(cycle, bias)  # first, so that the model is left at the present point
         observation, residuals = self._observe(cycle, bias)
         observation = self._with_news(observation, late)
-        if self.gradients is False:
-            fit = LocalFit(observation.residuals, np.zeros((len(self._used), len(inputs))))
+        if self.gradients is False and not self.parameters:
             self._review(cycle, observation, bias)
+        steeper = self._refit.update(observation, self._residuals, self.learns_from_transients)
+        observation = replace(observation, expected_slopes=steeper[self._used] * self._ranges)
+        if self.gradients is False:
+            fit = LocalFit(observation.residuals, steeper[self._used] * self._ranges)
         else:
-            fit = self._estimate(observation)
+            fit = self._terms.fit(self.gradients, observation)
         new_bias, new_slope = residuals, np.zeros_like(slope)
         new_bias[self._used], new_slope[self._used] = fit.bias, fit.slope / self._ranges
         for values, found in late:  # from where it was sampled to here, along the slopes
@@ -137,6 +163,7 @@ class ModifierAdaptation:
         bias[~known] += (slope * moved).sum(axis=1)[~known]
         known &= np.isfinite(new_slope).all(axis=1)
         slope[known] += self.filter * (new_slope - slope)[known]
+        self._refit.account(bias, slope, -1)
         self._fit, self._noise = fit, observation.noise
         self.biases = dict(zip(corrections.outputs, bias.tolist(), strict=True))
         self.slopes = {
@@ -175,6 +202,7 @@ class ModifierAdaptation:
 
     def forget(self, tag: str, count: int) -> None:
         """Have the estimator drop the last readings of a tag."""
+        self._refit.forget(tag, count)
         self._faulty = self._faulty | {tag: self._faulty.get(tag, 0) + count}
 
     def _review(self, cycle: Cycle, observation: Observation, bias: np.ndarray) -> None:
@@ -184,9 +212,6 @@ class ModifierAdaptation:
         self._corrections.set(bias)
         with suppress(SolveError):
             self._trust.review(cycle, self._corrections, request, errors, noise)
-
-    def _estimate(self, observation: Observation) -> LocalFit:
-        return self._terms.fit(self.gradients, observation)
 
     def _observe(self, cycle: Cycle, bias: np.ndarray) -> tuple[Observation, np.ndarray]:
         """Return the evidence on the outputs in use, and the residuals of all."""
@@ -313,6 +338,7 @@ class ModifierAdaptation:
             "terms": self._terms.get_state(),
             "trust": self._trust.get_state(),
             "faulty": self._faulty,
+            **self._refit.get_state(),
             "disturbance_scales": self._disturbance_scales,
             "gradients": self.gradients.get_state() if remembers else None,
         }
@@ -324,17 +350,19 @@ class ModifierAdaptation:
         self._terms.set_state(state["terms"])
         self._trust.set_state(state.get("trust"))
         self._faulty = state.get("faulty", {})
+        self._refit.set_state(state)
         if hook(self.gradients, "set_state") is not None:
             self.gradients.set_state(state["gradients"])
 
     def carry_over(self, state: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
         """Keep the modifiers while the inputs stay, and the estimator's points while all do."""
+        fresh, estimates = self.get_state(), self._refit.carry_over(state, changes)
         if changes["input"] or changes["range"]:
-            return None
+            return fresh | estimates | {"explained": {}} if estimates else None
         if changes["disturbance"] or list(state["slopes"]) != self._corrections.used:
-            fresh = self.get_state()
-            return fresh | {"terms": fresh["terms"] | {"learnt": state["terms"]["learnt"]}}
-        return state
+            terms = fresh["terms"] | {"learnt": state["terms"]["learnt"]}
+            return fresh | estimates | {"terms": terms}
+        return {**state, **estimates}
 
     def __repr__(self) -> str:
         return f"ModifierAdaptation(gradients={self.gradients!r}, filter={self.filter})"

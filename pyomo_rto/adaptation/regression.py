@@ -80,7 +80,7 @@ class ResidualRegression:
         near = np.array([row[1][:n] for row in self._rows if row[0] == self._rows[-1][0]])
         spread = scatter_about(near - observation.inputs)
         stale = np.isnan(np.array([row[2] for row in self._rows[-_SILENT:]], float)).all(axis=0)
-        bias, slope = mean[:, 0], mean[:, 1:]
+        bias, slope = mean[:, 0], mean[:, 1:] + _expected(observation)
         return LocalFit(bias, slope, covariance, curvature, spread, error, RADIUS, stale=stale)
 
     def _revise(self, observation: Observation) -> None:
@@ -103,6 +103,7 @@ class ResidualRegression:
     def _regress(self, observation: Observation) -> list[_Posterior | None]:
         eras, points, residuals = (np.array(c, dtype=float) for c in zip(*self._rows, strict=True))
         offsets, old = points - points[-1], eras < eras[-1]
+        residuals -= offsets[:, : observation.inputs.size] @ _expected(observation).T
         ages = np.arange(len(eras), dtype=float)[::-1]
         bases: dict[bytes, list[_Basis]] = {}
         fits: list[_Posterior | None] = []
@@ -133,6 +134,14 @@ class ResidualRegression:
 
     def __repr__(self) -> str:
         return f"ResidualRegression(window={self.window})"
+
+
+def _expected(observation: Observation) -> np.ndarray:
+    """The mean of the slopes' prior."""
+    given = observation.expected_slopes
+    return (
+        np.zeros((observation.residuals.size, observation.inputs.size)) if given is None else given
+    )
 
 
 class _Basis:

@@ -174,6 +174,7 @@ class TermMemory:
             outputs=[whole.outputs[i] for i in rows],
             model=whole.model[rows],
             model_slopes=whole.model_slopes[rows] @ np.linalg.pinv(basis),
+            expected_slopes=None,
         )
         estimator = self._estimators[name]
         fit = estimator.fit(part)

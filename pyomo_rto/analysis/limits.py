@@ -61,7 +61,7 @@ class BackOff(BackOffHooks):
     def setup(self, optimizer: Optimizer) -> None:
         """Check the limits' names."""
         limits, given = optimizer.limit_scales, self.probability
-        thresholds = optimizer.problem.thresholds
+        thresholds = optimizer.thresholds
         known = [*limits, *thresholds]
         chances = given if isinstance(given, dict) else dict.fromkeys(known, given)
         for name in chances:
@@ -95,7 +95,7 @@ class BackOff(BackOffHooks):
         self._margins = _by_name(limits, margins)
         # A flowsheet has many bounds on its Vars that never matter. They get no column.
         bounds = {f"{y}.{side}" for y in cycle.process.measurements for side in ("lower", "upper")}
-        bounds |= cycle.optimizer.problem.thresholds.keys()
+        bounds |= cycle.optimizer.thresholds.keys()
         for (name, x), room in zip(self._margins.items(), -excess, strict=True):
             if name in cycle.optimizer.floors:
                 cycle.report[f"back_off.{name}"] = 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,7 @@ def _bench(arguments: argparse.Namespace) -> None:
     if arguments.output:
         arguments.output.mkdir(parents=True, exist_ok=True)
     everything = {}
+    logging.getLogger("pyomo_rto.loop.health").setLevel(logging.ERROR)  # faults are put in here
     for name in names:
         result = known[name].run(arguments.quick)
         everything[name] = [asdict(finding) for finding in result.findings]

@@ -14,6 +14,12 @@ import cloudpickle
 import pyomo_rto as rto
 
 
+def simulation(process: rto.Process, **options: Any) -> rto.SimulatedPlant:
+    """Return a plant whose laboratory takes its next sample when it has reported the last."""
+    delays = {name: tag.delay for name, tag in process.measurements.items() if tag.delay}
+    return rto.SimulatedPlant(process, laboratory=delays, **options)
+
+
 class Case:
     """A user's case file. A fault in it becomes one sentence with the file and the line."""
 
@@ -69,7 +75,7 @@ class Case:
         if self.defines("plant"):
             return self._call(self.module.plant)
         name = "true_process" if self._has_truth() else "process"
-        return rto.SimulatedPlant(self._made(name, rto.Process))
+        return simulation(self._made(name, rto.Process))
 
     def _has_truth(self) -> bool:
         """Whether there is a ``true_process`` that needs no arguments, unlike a file's helper."""

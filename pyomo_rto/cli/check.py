@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import pyomo_rto as rto
 from pyomo_rto.cli import console
-from pyomo_rto.cli.case import Case
+from pyomo_rto.cli.case import Case, simulation
 from pyomo_rto.cli.conditioning import EXTREME, conditioning
 from pyomo_rto.errors import counted, listed
 
@@ -194,7 +194,7 @@ class _Check:
 
     def _loop(self) -> _Found:
         """Try a cycle on the model itself. The file's own plant may be a real one."""
-        plant: Any = rto.SimulatedPlant(self._process, noise=0)
+        plant: Any = simulation(self._process, noise=0)
         plant.ignores_store = True
         with self._case.loop(self._process, plant) as loop:
             if loop.plant is not plant or not isinstance(loop.history.records, list):

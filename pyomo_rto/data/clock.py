@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -131,7 +132,12 @@ class Clock:
         behind, self._behind = self._behind, None
         if whole in self._frames and not (again and (counted or self._restarts)):
             raise Hold("the plant returned no new samples: it repeated a frame", code="old_samples")
-        if self.now is not None and (again or own[-1] + self._offset < self.now):
+        # After an old frame comes one that is two cycles on. After a clock was set back by less
+        # than that, the next frame is no longer old, but it is one cycle on from the one that was.
+        ahead = own[-1] + self._offset - (self.now or 0.0)
+        since = math.inf if behind is None else own[-1] - behind
+        set_back = self._length and abs(since - self._length) < abs(ahead - 2 * self._length)
+        if self.now is not None and (again or ahead < 0 or set_back):
             if not again and (behind is None or own[0] <= behind):
                 self._behind = float(own[-1])  # the clock was set back, if the next frame follows
                 raise Hold("the plant returned no new samples: they are old", code="old_samples")

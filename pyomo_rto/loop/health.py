@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 # loop to get over a spike, a lost sample or a step in the plant.
 _OUT = 12
 _ON_BOUND = 12
+_BEYOND = 12
 _UNWRITTEN = 5
 _UNDECIDED = 20
 # A loop that decides in under a tenth of this many cycles is holding too often as well.
@@ -80,6 +81,7 @@ class Monitor:
             *self._holding(record),
             *self._unwritten(previous),
             *self._out(record),
+            *self._beyond(record),
             *self._unrealised(record),
             *self._estimates(record),
         ]
@@ -148,17 +150,37 @@ class Monitor:
                 del self._runs[key]
         for tag, why in faults.items():
             if (run := self._run(f"meter {tag}", True)) >= _OUT:
-                cause = f"'{tag}' has been left out for {run} cycles, because it {why}."
+                cause = f"For {run} cycles '{tag}' has not been trusted. It {why}."
                 action = "Have the instrument and its signal checked."
-                action += " If they are sound, mend the model." * (tag not in record.bad)
+                if tag not in record.bad:  # only a model speaks against it
+                    action += " If they are sound, mend the model."
                 yield Alarm("meter", tag, cause, action)
         for tag in pinned:
             if (run := self._run(f"input {tag}", True)) >= _OUT:
+                why = record.report.get(f"out.{tag}")
+                if why:
+                    cause = f"'{tag}' has been out of the loop's hands for {run} cycles. It {why}."
+                    action = "Have its controller and its valve checked, and then release it."
+                else:
+                    cause = f"'{tag}' has been in manual for {run} cycles."
+                    action = "Ask the operator why."
+                yield Alarm("input", tag, cause, action)
+
+    def _beyond(self, record: Record) -> Iterator[Alarm]:
+        """A limit that the plant breaks, and that no setpoints can keep."""
+        if record.optimum is not None:
+            unmet = {f"limit {name}" for name in record.details.get("unmet", ())}
+            for key in sorted({*unmet, *(k for k in self._runs if k.startswith("limit "))}):
+                self._run(key, key in unmet)
+        for key, run in self._runs.items():
+            if run >= _BEYOND and key.startswith("limit "):
+                name = key.partition(" ")[2]
                 yield Alarm(
-                    "input",
-                    tag,
-                    f"'{tag}' has been in manual, or has not followed, for {run} cycles.",
-                    "Ask the operator why, and have its controller and its valve checked.",
+                    "limit",
+                    name,
+                    f"The plant has been beyond '{name}' for {run} cycles, and no setpoints can "
+                    "keep every limit.",
+                    "Widen a bound or a limit, return an input from manual, or mend the plant.",
                 )
 
     def _unrealised(self, record: Record) -> Iterator[Alarm]:

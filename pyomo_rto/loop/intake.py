@@ -73,6 +73,8 @@ class Intake:
         except Hold as hold:
             unknown = hold
             cycle.mode = next((s.mode for s in reversed(self.past) if s.mode), {})
+        if unknown is None:
+            self._excuse(cycle, process.dormant(cycle.mode))
         read, actual = len(cycle.readings), trust.actual(cycle)
         can_move = bool(status.enabled) and not self._advisory
         reconciles = any(hook(stage, "reconciles") for stage in self._pipeline.adaptations)
@@ -95,6 +97,14 @@ class Intake:
         ]
         cycle.late = [r for r in map(self._with_mode, cycle.late) if r is not None]
         return manual | trust.inputs.confine(cycle, actual)
+
+    def _excuse(self, cycle: Cycle, names: list[str]) -> None:
+        """Go on without some meters, whatever they read. They start afresh when they are back."""
+        for name in names:
+            cycle.readings.pop(name, None)
+            cycle.bad.pop(name, None)
+        cycle.excused.update(names)
+        self.trust.meters.release(names)
 
     def _read(self, cycle: Cycle, raw: Any) -> None:
         """Fill in the readings, the samples, the times and the late results."""

@@ -12,6 +12,7 @@ GATED = "moves that a gate refused"
 PROBING = "probes"
 WAITING = "waiting for a steady state"
 OFF = "switched off"
+MANUAL = "every input in manual"
 SHUT_DOWN = "shut down"
 ADVISING = "advice that was not taken"
 BAD_DATA = "bad or missing readings"
@@ -41,6 +42,8 @@ def state_of(record: Record) -> str:
     state = _STATES.get(record.code) or (HELD if record.optimum is None else GATED)
     if state not in IN_CONTROL:
         return state
+    if "pinned" in record.details and all(low == high for low, high in record.bounds.values()):
+        return MANUAL
     if record.status == "advised" or "advisory" in record.details:
         return ADVISING
     return UNWRITTEN if record.confirmed is False and not record.arrived else state

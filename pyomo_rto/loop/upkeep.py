@@ -42,6 +42,12 @@ class Upkeep:
         self._gains.before(cycle)
         if cycle.samples is not None and is_numbered(cycle.samples.index):
             cycle.details["numbered"] = True
+        if cycle.late:  # which are not among the cycle's readings
+            given = cycle.process.inputs | cycle.process.disturbances
+            cycle.details["results"] = [
+                [tag, x, sample.cycle, {k: v for k, v in sample.values.items() if k in given}]
+                for tag, x, _, sample in cycle.late
+            ]
 
     def after(self, cycle: Cycle, orders: Orders) -> None:
         """Look at a cycle once its optimum has been found."""
@@ -52,6 +58,10 @@ class Upkeep:
         held = [u for u, (low, high) in cycle.bounds.items() if low == high]
         if pinned := [u for u in held if own(u)[0] < own(u)[1]]:
             cycle.details["pinned"] = sorted({*pinned, *cycle.details.get("pinned", ())})
+        if cycle.present is not None and cycle.optimum is not None:
+            sides = {f"{u}.{side}" for u in cycle.process.inputs for side in ("lower", "upper")}
+            if unmet := sorted({*cycle.present.unmet} & {*cycle.optimum.unmet} - sides):
+                cycle.details["unmet"] = unmet
         if given := sorted(orders.values.keys() & cycle.process.parameters.keys()):
             cycle.details["given"] = given
 

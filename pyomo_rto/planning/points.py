@@ -224,7 +224,7 @@ class PeriodSolver:
         self.rescale([np.array(outcomes)])
         for j in range(1, count):
             reached = 0.0
-            for boost in (1.0, 1e3, 1e6):
+            for boost in (1.0, 1e3, 1e6, 1e9):
                 for sign in (boost, -boost):
                     try_prices(self.pressing(j, sign))
                 before, reached = reached, float(np.ptp([outcome[j] for outcome in outcomes]))

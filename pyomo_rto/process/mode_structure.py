@@ -215,9 +215,13 @@ class ModeStructure:
                 users.setdefault(id(leaf), set()).add(name)
         return users
 
+    def is_unused(self, leaf: Any, mode: Mapping[str, str]) -> bool:
+        """Whether a leaf stands only in terms outside a mode."""
+        return self._users.get(id(leaf), {None}).isdisjoint([None, *selected(mode)])
+
     def is_idle(self, leaf: Any, mode: Mapping[str, str]) -> bool:
         """Whether a leaf stands only in terms outside a mode, or beside flows that it shuts."""
-        if self._users.get(id(leaf), {None}).isdisjoint([None, *selected(mode)]):
+        if self.is_unused(leaf, mode):
             return True
         key = frozenset(selected(mode))
         if key not in self._hidden:

@@ -93,6 +93,11 @@ class Optimizer:
         return self.problem.floors
 
     @property
+    def thresholds(self) -> Mapping[str, Any]:
+        """The terms' conditions on a state, by name. They take a margin, as a limit does."""
+        return self.problem.thresholds
+
+    @property
     def cost(self) -> Any:
         """The objective as something to minimise, with the penalties that there are so far."""
         problem, economics = self.problem, self.economics

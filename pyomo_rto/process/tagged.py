@@ -294,6 +294,20 @@ class TaggedModel(ABC):
             if id(tag.component) not in sensed and self.by_mode.is_idle(tag.component, mode)
         }
 
+    def dormant(self, mode: Mapping[str, str]) -> list[str]:
+        """Return the sensors on a state that a mode lacks, as inside a unit that is off."""
+        if not self.modes:
+            return []
+        return [
+            name
+            for name, tag in self.measurements.items()
+            if name not in self.owner
+            and name not in self.status
+            and any(
+                not v.fixed and self.by_mode.is_unused(v, mode) for v in variables(tag.component)
+            )
+        ]
+
     def problem(self, kind: Callable[[Any], _P], prime: Callable[[_P], object]) -> _P:
         """Return this process's own problem of some kind, at the same start on every call.
 

@@ -126,6 +126,9 @@ class Digest:
             series["lower", tag][i], series["upper", tag][i] = record.bounds.get(tag, (None, None))
         for tag in (*self.measurements, *self.disturbances):
             series["reading", tag][i] = record.readings.get(tag)
+        for tag, x, sampled, _ in record.details.get("results", ()):
+            if (place := i - (record.cycle - sampled)) >= 0:  # drawn where its sample was taken
+                series["reading", tag][place] = x
         for name, (quantity, value) in record.details.get("limits", {}).items():
             series["quantity", name][i], series["value", name][i] = quantity, value
             self.watched[name] = None

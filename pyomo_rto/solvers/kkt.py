@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _DENSE_SIZE = 120
 _FEW_FREEDOMS = 30
 _SYMMETRIC = {"SymmetricMode": True}
 _ZERO = 1e-15  # a smaller value is round-off, and says nothing of its variable's size
+_SOUND = 1e8  # the most that a sound basis multiplies a step by, units included
 _FLAT = 1e-10  # curvature below this share of the terms that make it up counts as none
 
 
@@ -136,12 +138,30 @@ class KKT:
         negative = np.count_nonzero(pairs) // 2 + np.count_nonzero(factors.diagonal()[~pairs] < 0)
         return Factors(lambda b: lapack.dsytrs(factors, pivots, b, 1)[0], negative == self._m)
 
+    def _order(self, j: np.ndarray) -> np.ndarray:
+        """Choose the basis by the variables' absolute changes or, if that fails, relative ones.
+
+        Relative changes put a diffusivity of 1e-9 and a pressure of 1e7 on equal terms. But they
+        make a trace look free, although its equation holds it. A bad choice shows itself: a small
+        step of the free variables then moves the others hugely.
+        """
+        relative = abs(self._x[self.free])
+        relative[relative < _ZERO] = 1.0
+        tried = []
+        for sizes in (np.ones(self._n), relative):
+            matrix = self._by_rows(j * sizes[self._jj])
+            with suppress(RuntimeError, ValueError):
+                order = _choose_basis(matrix)
+                if self._n == self._m:
+                    return order
+                basic, others = (matrix[:, part] for part in np.split(order, [self._m]))
+                tried.append((abs(splu(basic).solve(others.toarray())).max(), order))
+                if tried[-1][0] < _SOUND:
+                    break
+        return min(tried, key=lambda pair: pair[0])[1]  # a ValueError, if neither has a basis
+
     def _split(self, j: np.ndarray) -> _Basis:
-        n, m = self._n, self._m
-        # In relative changes, a diffusivity of 1e-9 and a pressure of 1e7 start on equal terms.
-        sizes = abs(self._x[self.free])
-        sizes[sizes < _ZERO] = 1.0
-        order = _choose_basis(self._by_rows(j * sizes[self._jj]))
+        n, m, order = self._n, self._m, self._order(j)
         columns = np.argsort(order)[self._jj]
         inside, outside = np.flatnonzero(columns < m), np.flatnonzero(columns >= m)
         square = _Pattern(inside, self._ji[inside], columns[inside], m)

@@ -28,7 +28,7 @@ def _sent_by_value(monkeypatch):
 
 def study(**options):
     schemes = {
-        "two-step": {"adaptation": rto.TwoStep()},
+        "two-step": {"adaptation": rto.TwoStep(bias=False)},
         "modifiers": lambda process, plant: williams_otto.loop(process, plant),
     }
     return rto.Study(schemes, {"reactor": REACTOR}, **{"seeds": 3, "cycles": 10} | options)
@@ -173,7 +173,6 @@ CASE = """
 import pandas as pd
 import pyomo.environ as pyo
 import pyomo_rto as rto
-from pyomo_rto.loop.studies.executors import dask_executor
 
 PRICE, TABLE = 4.0, pd.DataFrame({"gain": [1.0]})
 

@@ -242,7 +242,14 @@ class MeterWatch:
         collapsed = any(abs(scene.readings[name]) < 3 * scene.stds[name] for name in loud)
         rank = np.linalg.matrix_rank([rows[name][:-1] for name in loud]) if loud else 0
         agreed = rank < len(loud) and misfit([*rows]) < base + len(loud) * 4 and not collapsed
-        return against, set(loud) if agreed else set()
+        if agreed or not quiet:
+            return against, set(loud) if agreed else set()
+        # Meters that have each moved too little to have leapt may still, together, show a change.
+        table = np.array([rows[name] for name in quiet])
+        change, _, rank, _ = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=1e-9)
+        if table[:, -1] @ table[:, -1] - base < (CLEAR - 1) ** 2 + 2 * (rank - 1):
+            return against, set()
+        return against, {k for k in loud if 0.5 < rows[k][:-1] @ change / rows[k][-1] < 2} - against
 
     def _believed(self, scene: Scene) -> dict[str, float]:
         doubts = self.doubts

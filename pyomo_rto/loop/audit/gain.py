@@ -190,12 +190,20 @@ class _Comparison:
             return actual, actual
         return actual, (other, self._accountant.at(other, self._mode(other, record.readings)))
 
+    def _calibrated(
+        self, readings: dict[str, float], report: Mapping[str, Any]
+    ) -> dict[str, float]:
+        """Correct the analysers where the loop had not yet, or its first offset would be a gain."""
+        offsets = self._survey.offsets.items()
+        late = [(k, x) for k, x in offsets if k in readings and f"offset.{k}" not in report]
+        return readings | {name: readings[name] - offset for name, offset in late}
+
     def _solve(self, baseline: Baseline) -> None:
         self._accountant = Accountant(self._process)
         self._visits: list[Visit] = []
         self._actual: list[_Point] = []
         self._baseline: list[_Point] = []
-        self._past: list[_Point] = []
+        self._past: list[_Point] = []  # further evidence, from a historian or a laboratory
         failures = []
         for visit in self._survey.visits:
             try:
@@ -204,7 +212,8 @@ class _Comparison:
                 failures.append(str(error))
                 continue
             self._visits.append(visit)
-            self._actual.append(_Point(*actual, visit.elapsed, visit.record.readings))
+            readings = self._calibrated(visit.record.readings, visit.record.report)
+            self._actual.append(_Point(*actual, visit.elapsed, readings))
             self._baseline.append(_Point(*base, visit.elapsed, {}))
         if not any(visit.duration for visit in self._visits):
             raise DataError(
@@ -217,7 +226,8 @@ class _Comparison:
             )
         # How long ago the historian's rows were is unknown, so they fill a run's length.
         times = np.linspace(-self._survey.total, 0, len(baseline.readings))
-        for elapsed, readings in zip(times, baseline.readings, strict=True):
+        before = zip(times, (self._calibrated(x, {}) for x in baseline.readings), strict=True)
+        for elapsed, readings in [*before, *self._survey.assays]:
             values = self._values(readings)
             try:
                 account = self._accountant.at(values, self._mode(values, readings))

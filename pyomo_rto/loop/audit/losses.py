@@ -62,10 +62,10 @@ def _lifted(
                 low == high and not record.details
             )
             free = {k: pair for k, pair in request.region.items() if k != name or low < high}
-            yield (
-                f"'{name}' in manual" if manual else f"the operator's bound on '{name}'",
-                request.replace(bounds={**request.bounds, name: own}, region=free),
-            )
+            cause = f"'{name}' in manual" if manual else f"the operator's bound on '{name}'"
+            if f"out.{name}" in record.report:
+                cause = f"'{name}' out of service"
+            yield cause, request.replace(bounds={**request.bounds, name: own}, region=free)
     sides = {f"{name}.{side}" for name in process.inputs for side in ("lower", "upper")}
     active = [name for name in best.active_limits if name not in sides]
     margins = request.margins

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import random
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from pyomo_rto.errors import counted, listed
 from pyomo_rto.loop import service
@@ -17,6 +19,7 @@ STRATA = 400
 FIRST = 40
 """So many cycles are kept from the start, where the plant is on its way from the baseline."""
 _OFF = 60  # cycles that are kept from periods with the loop off, for the same reason
+_RESULTS = 100  # of a laboratory's that are kept: the first ones, and a draw from the rest
 
 
 @dataclass
@@ -38,10 +41,24 @@ class Visit:
     on: bool
 
 
+class Assay(NamedTuple):
+    """A late result, with the inputs and disturbances of its sample and the time of that."""
+
+    elapsed: float
+    readings: dict[str, float]
+
+
 class Survey:
     """The sample of a history, and what was counted on the way.
 
     Times are in the process's unit of time, or in cycles if the history has no clock.
+
+    Attributes
+    ----------
+    assays
+        A sample of the laboratory's results.
+    offsets
+        The first offset of each analyser against its reference.
     """
 
     def __init__(self, process: Process, history: History) -> None:
@@ -56,12 +73,18 @@ class Survey:
         strata: dict[int, Visit] = {}
         extra: list[Visit] = []
         lacking: Counter[str] = Counter()
+        self.assays: list[Assay] = []
+        referred = any(tag.reference for tag in process.measurements.values())
+        self._analysers = list(process.measurements) if referred else []
+        self.offsets: dict[str, float] = {}
+        self._results = 0
         usable = period = off = shut = 0
         on = True
         for place, (record, seconds) in zip(range(self.cycles), durations, strict=False):
             duration = seconds / self.unit
             self.total += duration
             state = self.tally.add(record, duration)
+            self._note_results(record, duration, draw)
             if state == service.SHUT_DOWN:
                 shut += 1
             elif needed <= record.readings.keys() and record.code != "read_back":
@@ -79,7 +102,7 @@ class Survey:
                 elif not on and draw() * off < _OFF:
                     extra[FIRST + int(draw() * _OFF)] = visit
             else:
-                lacking.update(needed - record.readings.keys() or process.inputs)
+                lacking.update(needed - record.readings.keys() or process.inputs.keys())
             # A reading shows what the cycle before it did.
             if record.optimum is not None and on == (state == service.OFF):
                 on, period = not on, period + 1
@@ -94,6 +117,22 @@ class Survey:
             )
         if self.tally.time.get(service.ADVISING, 0.0) > self.total / 2:
             self.remarks.append("The loop mostly advised, so the moves were the operators'.")
+
+    def _note_results(self, record: Record, duration: float, draw: Callable[[], float]) -> None:
+        """Keep a sample of the late results, in which those of one cycle stay together."""
+        samples: dict[int, dict[str, float]] = {}
+        for tag, x, cycle, values in record.details.get("results", ()):
+            samples.setdefault(cycle, dict(values))[tag] = x
+        for cycle, readings in samples.items():
+            assay = Assay(self.total - (record.cycle - cycle) * duration, readings)
+            self._results += 1
+            if self._results <= _RESULTS:
+                self.assays.append(assay)
+            elif (place := FIRST + int(draw() * (self._results - FIRST))) < _RESULTS:
+                self.assays[place] = assay
+        for name in self._analysers:
+            if isinstance(offset := record.report.get(f"offset.{name}"), float):
+                self.offsets.setdefault(name, offset)
 
     def _remark(self, durations: Durations, usable: int, lacking: Counter[str]) -> None:
         if not self.timed:
