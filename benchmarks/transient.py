@@ -19,7 +19,7 @@ import pyomo_rto as rto
 from pyomo_rto import plotting
 from pyomo_rto.adaptation import LocalFit, Observation
 from pyomo_rto.benchmarks.results import Finding, Result
-from pyomo_rto.models import boiler_house, chemostat, reactor_train, williams_otto
+from pyomo_rto.models import boiler_house, chemostat, dynamic_limits, reactor_train, williams_otto
 from pyomo_rto.models import williams_otto_dynamic as reactor
 
 OPTIMUM = 191.221
@@ -150,6 +150,9 @@ def _plant(name: str) -> tuple[rto.Process, rto.Process, rto.DynamicProcess, flo
         makers = williams_otto.process, williams_otto.true_process, reactor.true_dynamics
         process, truth, dynamics = (make(constrained=True) for make in makers)
         return process, truth, dynamics, reactor.SETTLING_TIME  # type: ignore[return-value]
+    if name in dynamic_limits.CASES:
+        steady = dynamic_limits.process(name), dynamic_limits.process(name, true=True)
+        return *steady, dynamic_limits.dynamics(name), dynamic_limits.CASES[name].settling_time
     case: Any = {"boiler house": boiler_house, "chemostat": chemostat}.get(name, reactor_train)
     return case.process(), case.process(true=True), case.true_dynamics(), case.SETTLING_TIME
 
@@ -159,6 +162,9 @@ LIMITS: Mapping[str, Mapping[str, float]] = {
     "boiler house": {"enough": 300, "permit": 66},
     "chemostat": {"effluent": 300},
     "reactor train": {"limit_A": 0.12, "limit_W": 0.11},
+} | {
+    name: {f"limit[{y}]": bound for y, bound in case.limits.items()}
+    for name, case in dynamic_limits.CASES.items()
 }
 
 
@@ -242,15 +248,15 @@ def run(quick: bool) -> Result:
             label = f"{name}, noisy: runs that converge"
             result.findings.append(Finding(label, good, "%", target=">= 95", met=good >= 95))
     for name in ["chemostat"] if quick else LIMITS:
-        misses = [final_miss(name, 100 + seed) for seed in range(1 if quick else 6)]
+        misses = [final_miss(name, 100 + seed) for seed in range(1 if quick else 12)]
         within = sum(miss <= 3 for miss in misses)
         result.findings.append(
             Finding(
                 f"{name}: noisy starts that end within 3%",
                 within,
                 f"of {len(misses)}",
-                target="" if quick else ">= 5",
-                met=None if quick else within >= 5,
+                target="" if quick else ">= 11",
+                met=None if quick else within >= 11,
                 note=f"the worst ends {max(misses):.2f}% off",
             )
         )

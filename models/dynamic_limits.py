@@ -16,7 +16,7 @@ from pyomo import dae
 import pyomo_rto as rto
 from pyomo_rto.errors import ModelError, require_known
 
-__all__ = ["CASES", "plant", "process"]
+__all__ = ["CASES", "dynamics", "plant", "process"]
 
 
 class Case(NamedTuple):
@@ -119,8 +119,8 @@ def process(name: str, *, true: bool = False) -> rto.Process:
     return rto.Process(m, **_tags(case, m, m.y.__getitem__))
 
 
-def plant(name: str, **options: Any) -> rto.DynamicPlant:
-    """Return a case's plant. ``options`` go to ``DynamicPlant``."""
+def dynamics(name: str) -> rto.DynamicProcess:
+    """Return the equations of a case's plant."""
     case, m = _shell(name)
     outputs = case.truth(*m.u.values())
     m.t = dae.ContinuousSet(bounds=(0, 1))
@@ -134,6 +134,10 @@ def plant(name: str, **options: Any) -> rto.DynamicPlant:
     m.motion = pyo.Constraint(list(outputs), m.t, rule=lambda _, y, t: m.dy[y, t] == m.rate[y, t])
     m.answer = pyo.Constraint(list(outputs), m.t, rule=answer)
     tags = _tags(case, m, lambda y: m.y[y, :])
-    dynamics = rto.DynamicProcess(m, time=m.t, time_unit=3600, dead_time=case.dead_time, **tags)
-    options.setdefault("period", case.settling_time / 6)
-    return rto.DynamicPlant(dynamics, **options)
+    return rto.DynamicProcess(m, time=m.t, time_unit=3600, dead_time=case.dead_time, **tags)
+
+
+def plant(name: str, **options: Any) -> rto.DynamicPlant:
+    """Return a case's plant. ``options`` go to ``DynamicPlant``."""
+    equations = dynamics(name)
+    return rto.DynamicPlant(equations, **{"period": CASES[name].settling_time / 6, **options})

@@ -98,10 +98,15 @@ class Excitation:
             cycle.request = cycle.request.tightened(dict(extra))
 
     def _needed(self, step: np.ndarray) -> np.ndarray:
-        """How far a step must stay from each limit, for the error that the fit may have there."""
+        """How far a step must stay from each limit, for the error that the fit may have there.
+
+        A back-off is there for the same error, so only what exceeds its margin is returned.
+        """
         assert self.fit.error is not None
         mean, std = self.fit.error(step)
-        return np.asarray(self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2))
+        needed = self.on_limits @ mean + _CAUTION * np.sqrt(self.on_limits**2 @ std**2)
+        kept = [self.cycle.request.margins.get(k, 0.0) for k in self.cycle.optimizer.limit_scales]
+        return np.asarray(needed - np.maximum(kept, 0.0))
 
     def _beyond_limits(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Probe although the model expects more violation: the way back may lie just there."""

@@ -29,7 +29,7 @@ _MOST_SLOPES = 50_000  # outputs in use times inputs. Each is a Param of the loo
 _DAMPING = 0.5
 # A margin keeps all but about a tenth of the cycles within this many standard deviations of a limit
 _BEYOND, _TENTH = 2.0, 1.4
-_WIDEST = 0.02  # of how far the inputs move a limit. A margin that costs more is BackOff's to set.
+_WIDEST = 0.04  # of how far the inputs move a limit. A margin that costs more is BackOff's to set.
 _FEWEST = 5  # errors of a limit, beyond which they may set a margin
 _FIRST = 8  # points of a mode that always get the full fit, by which its true noise is known
 _QUIET = 7  # cycles in a row that may go without the full fit
@@ -300,8 +300,7 @@ class Learner:
     def recorded(self, record: Any) -> None:
         """Take note of what the cycle expects."""
         self._forecasts.predict(bool(record.setpoints))
-        if record.optimum is not None:
-            self._region.note_prices(record.prices)
+        self._region.note_optimum()
 
     def get_state(self) -> dict[str, Any]:
         """Return the points, and what the next cycle is judged against."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_rto.adaptation.bound_trials import BoundTrials
 from pyomo_rto.adaptation.corrections import Corrections, Residuals
 from pyomo_rto.adaptation.excitation import Excitation
 from pyomo_rto.adaptation.gradients import GradientEstimator, LocalFit, Observation
@@ -22,6 +24,9 @@ from pyomo_rto.adaptation.trust_region import TrustRegion
 from pyomo_rto.errors import ModelError, SolveError, fraction, listed
 from pyomo_rto.process import Optimizer
 from pyomo_rto.stages import Cycle, Hold, Request, Uncertainty, hook
+
+# Slopes are learnt only at rest, and a plant that rings may take ten cycles to settle from a probe.
+_PATIENCE = 15.0
 
 
 class ModifierAdaptation:
@@ -54,7 +59,8 @@ class ModifierAdaptation:
     Attributes
     ----------
     biases, slopes : dict
-        The modifiers in use, in the tags' units: by measurement, and by measurement and input.
+        How the plant differs from the model as it was given, in the tags' units: by measurement,
+        and by measurement and input. The estimates account for a part of that.
     parameters : dict
         The estimates in use, if there are any.
     unreached : list
@@ -85,8 +91,9 @@ class ModifierAdaptation:
         self.unreached: list[str] = []
         self._on_cost: list[float] | None = None
         self._terms = TermMemory(continuity)
-        self._trust = TrustRegion()
+        self._trust, self._trials = TrustRegion(), BoundTrials()
         self.estimate, self._refit = estimate, Refit()
+        self._region: dict[str, tuple[float, float]] = {}
         self._faulty: dict[str, int] = {}
         self._disturbance_scales: list[float] | None = None
 
@@ -94,6 +101,11 @@ class ModifierAdaptation:
     def learns_from_transients(self) -> bool:
         """Whether the loop need not wait for steady state."""
         return bool(hook(self.gradients, "learns_from_transients", False))
+
+    @property
+    def patience(self) -> float:
+        """The cycles to wait for a steady state. The published estimators wait for good."""
+        return _PATIENCE if isinstance(self.gradients, ResidualRegression) else math.inf
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -149,6 +161,8 @@ class ModifierAdaptation:
         observation = replace(observation, expected_slopes=steeper[self._used] * self._ranges)
         if self.gradients is False:
             fit = LocalFit(observation.residuals, steeper[self._used] * self._ranges)
+        elif cycle.steadiness < 1:
+            fit = self._while_unsteady(observation, bias, slope)
         else:
             fit = self._terms.fit(self.gradients, observation)
         new_bias, new_slope = residuals, np.zeros_like(slope)
@@ -163,11 +177,13 @@ class ModifierAdaptation:
         bias[~known] += (slope * moved).sum(axis=1)[~known]
         known &= np.isfinite(new_slope).all(axis=1)
         slope[known] += self.filter * (new_slope - slope)[known]
-        self._refit.account(bias, slope, -1)
         self._fit, self._noise = fit, observation.noise
-        self.biases = dict(zip(corrections.outputs, bias.tolist(), strict=True))
+        whole = bias.copy(), slope.copy()
+        self._refit.account(bias, slope, -1)
+        shown = (bias, slope) if self._refit.published else whole
+        self.biases = dict(zip(corrections.outputs, shown[0].tolist(), strict=True))
         self.slopes = {
-            y: dict(zip(inputs, slope[i].tolist(), strict=True))
+            y: dict(zip(inputs, shown[1][i].tolist(), strict=True))
             for y, i in zip(corrections.used, self._used, strict=True)
         }
         self._terms.store(cycle, bias, slope, reference)
@@ -177,6 +193,21 @@ class ModifierAdaptation:
             cycle.report[f"bias.{y}"] = self.biases[y]
             if self.gradients is not False:
                 cycle.report |= {f"slope.{y}.{u}": x for u, x in row.items()}
+
+    def _while_unsteady(
+        self, observation: Observation, bias: np.ndarray, slope: np.ndarray
+    ) -> LocalFit:
+        """After the longest wait, damp the biases' update, and keep the slopes and their region.
+
+        A plant's first answer to a move says little of its steady slopes. Nothing is probed
+        either, so that the plant may come to rest.
+        """
+        cycle, here = observation.cycle, (observation.inputs * self._ranges).tolist()
+        carried = (bias + (slope * (here - self._terms.references(cycle, here))).sum(axis=1))[
+            self._used
+        ]
+        damped = carried + cycle.steadiness * (observation.residuals - carried)
+        return LocalFit(damped, slope[self._used] * self._ranges, region=self._region)
 
     def _late(self, cycle: Cycle, bias: np.ndarray) -> list[tuple[dict[str, float], np.ndarray]]:
         """Return the values and the residuals of each late result, the latest first.
@@ -280,8 +311,7 @@ class ModifierAdaptation:
 
     def recorded(self, record: Any) -> None:
         """Take note of the shadow prices, by which the next cycle judges this one's move."""
-        if record.optimum is not None:
-            self._trust.note_prices(record.prices)
+        self._trust.note_optimum()
 
     def _uncertainty(self, cycle: Cycle, fit: LocalFit) -> Uncertainty:
         block, tags = self._corrections.block, cycle.process.tags
@@ -316,6 +346,7 @@ class ModifierAdaptation:
         excitation = Excitation(cycle, fit, self._steering, on_limits, on_cost)
         turn = cycle.number if fit.turn is None else fit.turn
         negligible = fit.enough * float(np.linalg.norm(on_cost * self._noise))
+        setpoints = self._trials.apply(cycle, fit, on_cost, setpoints)
         return excitation.apply(setpoints, turn, negligible)
 
     def _influence(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
@@ -337,6 +368,8 @@ class ModifierAdaptation:
             "on_cost": self._on_cost,
             "terms": self._terms.get_state(),
             "trust": self._trust.get_state(),
+            "trials": self._trials.get_state(),
+            "region": {name: list(pair) for name, pair in self._region.items()},
             "faulty": self._faulty,
             **self._refit.get_state(),
             "disturbance_scales": self._disturbance_scales,
@@ -350,6 +383,8 @@ class ModifierAdaptation:
         self._terms.set_state(state["terms"])
         self._trust.set_state(state.get("trust"))
         self._faulty = state.get("faulty", {})
+        self._trials.set_state(state.get("trials"))
+        self._region = {name: (a, b) for name, (a, b) in state.get("region", {}).items()}
         self._refit.set_state(state)
         if hook(self.gradients, "set_state") is not None:
             self.gradients.set_state(state["gradients"])

@@ -28,7 +28,7 @@ class Refit:
     """
 
     def __init__(self, *, published: bool = False) -> None:
-        self._published = published
+        self.published = published
         self._fit = TwoStep(bias=False) if published else TwoStep(bias=False, alpha=None)
         self._outputs: list[str] = []
         self._explained: dict[str, list[float]] = {}  # by output: of its value, then of its slopes
@@ -47,7 +47,8 @@ class Refit:
         for name, tag in process.measurements.items():
             if tag.equation is not None:
                 raise ModelError(
-                    f"A stage that fits parameters corrects outputs, but '{name}' names an equation."
+                    f"This stage fits parameters and corrects outputs, but '{name}' names an "
+                    "equation."
                 )
         if process.parameters:
             self._fit.setup(optimizer)
@@ -59,14 +60,11 @@ class Refit:
         ``model`` must stand at the observation's point, with the parameters as they were given.
         """
         cycle, simulation = observation.cycle, model.simulation
-        inputs, given, memory = (
-            list(cycle.process.inputs),
-            dict(cycle.values),
-            self._fit.get_state(),
-        )
+        inputs = list(cycle.process.inputs)
         unchanged = np.zeros((len(model.outputs), len(inputs)))
         if not self._outputs:
             return unchanged
+        given, memory = dict(cycle.values), self._fit.get_state()
         rows = simulation.rows(self._outputs)
         point = {
             u: x / observation.scales[u] for u, x in zip(inputs, observation.inputs, strict=True)
@@ -77,21 +75,21 @@ class Refit:
             return np.column_stack([simulation.report.values()[rows], slopes])
 
         before = state()
-        if not self._published:  # a running mean at first, which so settles as soon as it can
+        if not self.published:  # a running mean at first, which so settles as soon as it can
             self._fit.filter = _GAIN if moving else max(1 / (self._count + 1), _GAIN)
         try:
             self._fit.adapt(cycle)
             simulation.settle(point | given | self.parameters)
             self._count += 1
         except (SolveError, Hold):
-            if self._published:
+            if self.published:
                 raise
             self._fit.set_state(memory)  # the modifiers can do without new estimates
             simulation.settle(point | given | self.parameters)
         cycle.values = given | self.parameters
         added = state() - before
         self._explained = dict(zip(self._outputs, added.tolist(), strict=True))
-        return unchanged if self._published else added[:, 1:]
+        return unchanged if self.published else added[:, 1:]
 
     def account(self, bias: np.ndarray, slope: np.ndarray, sign: int) -> None:
         """Add to some modifiers, or with -1 take from them, what the last estimates explain."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomo_rto.adaptation import samples
 from pyomo_rto.adaptation.gradients import LocalFit, Observation
@@ -27,9 +28,7 @@ _UNREST = 0.03  # the step by which the plant may be from rest at the start
 _SURPRISE, _ODDS = 4.0, 7.0  # a change is tried beyond so many std, and needs these log odds
 _ENOUGH = 0.1
 _KNOWN = 0.02  # of an output's reach: with more doubt, the loop cannot do without its sensor
-# Settling times without a reading, after which an output is given up for now: if its meter is only
-# slow, and if it has failed.
-_SILENT, _FAILED = 2.0, 0.5
+_SILENT = 2.0  # settling times without a reading, after which an output is given up for now
 
 
 class TransientGradients:
@@ -113,11 +112,12 @@ class TransientGradients:
                 "no measurement that the objective or a limit uses has a sample yet",
                 code="no_measurement",
             )
+        frozen = self._frozen(observation)
         for y, response in zip(observation.outputs, responses, strict=True):
             if response is not None:
                 delays = (response.dead_times * self.settling_time).tolist()
                 self.dead_times[y] = dict(zip(given, delays, strict=True))
-        return self._describe(observation, responses)
+        return self._describe(observation, responses, frozen)
 
     def fit_terms(
         self, observation: Observation, keys: Sequence[str], arguments: Sequence[Any]
@@ -252,17 +252,41 @@ class TransientGradients:
                 return other
         return found
 
-    def _describe(self, observation: Observation, responses: list[Response | None]) -> LocalFit:
+    def _frozen(self, observation: Observation) -> list[str]:
+        """Name the sensors that have ignored a move. Hold if a clear one, and they are needed."""
+        cycle, trace, now = observation.cycle, self._trace, self._intake.time
+        assert trace is not None and now is not None
+        # The loop has left out a meter that it found frozen, but the frame still has its samples.
+        frame = pd.DataFrame() if cycle.samples is None else cycle.samples
+        heard = {*cycle.readings, *(y for y in cycle.bad if y in frame and frame[y].nunique() == 1)}
+        ignored = {
+            y: trace.travel(output["last"][1], now - 0.5)
+            for y, output in zip(observation.outputs, self._outputs, strict=True)
+            if y in heard and output["last"] is not None and output["last"][1] < now - 0.5
+        }
+        if frozen := [y for y, travel in ignored.items() if travel > 1e-4]:
+            names = listed(map(repr, frozen))
+            words = f"{names} has not changed although the inputs have, and is left out"
+            sure = {y for y in frozen if ignored[y] > 0.01}
+            others = cycle.readings.keys() & set(observation.outputs) - sure
+            if not others or any(cycle.process.tags[y].required for y in sure):
+                raise Hold(words, code="bad_reading")
+            if cycle.readings.keys() & set(frozen):
+                cycle.notes.append(words)
+        return frozen
+
+    def _describe(
+        self, observation: Observation, responses: list[Response | None], frozen: list[str]
+    ) -> LocalFit:
         now, n, k = self._intake.time, observation.inputs.size, len(responses)
         assert now is not None
         point = np.append(observation.inputs, observation.disturbances)
         units = np.array([output["unit"] for output in self._outputs])
         mean, covariance = np.full((k, n + 1), np.nan), np.zeros((k, n + 1, n + 1))
         curvature = np.zeros((k, n, n))
-        waits = [_FAILED if y in observation.cycle.bad else _SILENT for y in observation.outputs]
         ends = [  # the clock of an output stops with its readings, and so does its trend
-            r.design.time[-1] if r and r.design.time[-1] < now - wait else now
-            for wait, r in zip(waits, responses, strict=True)
+            r.design.time[-1] if r and (y in frozen or r.design.time[-1] < now - _SILENT) else now
+            for y, r in zip(observation.outputs, responses, strict=True)
         ]
         for i, (response, unit) in enumerate(zip(responses, units, strict=True)):
             if response is not None:

@@ -13,6 +13,7 @@ from pyomo_rto.stages import Cycle, Request
 
 _SHORT, _TRUE = 0.75, 0.5  # the shares of a prediction that a failure misses, and a success may
 _CLEAR = 2.5  # standard deviations by which a prediction must fail
+_ROUND_OFF = 1e-5  # of how far the inputs move a limit
 _SMALLEST = 0.002  # of the inputs' ranges
 _AFTER_A_STEP = 0.2  # the least radius after a step in the plant, which says nothing of the model
 
@@ -31,6 +32,9 @@ class TrustRegion:
     is near answers far otherwise than predicted. It is doubled when a move to its edge succeeds.
     The gain is that of the Lagrangian, so a limit counts at its shadow price.
 
+    A drift makes every move seem to fail. So a move that the box kept from regaining a limit, and
+    that has not overshot it, counts as too short, however it went.
+
     Attributes
     ----------
     radius : float
@@ -41,6 +45,8 @@ class TrustRegion:
         self.radius = math.inf
         self._inputs: dict[str, float] = {}
         self._prices: dict[str, float] = {}
+        self._unreached: dict[str, float] = {}  # the limits that the last optimum broke: margins
+        self._cycle: Cycle | None = None
 
     def review(
         self,
@@ -73,6 +79,9 @@ class TrustRegion:
             failed = shortfall > max(_SHORT * gain, _CLEAR * doubt)
             failed |= (surprising & (abs(off) > _TRUE * abs(rise))).any()
             succeeded = shortfall < max(_TRUE * gain, doubt)
+        margins = np.array([self._unreached.get(name, -np.inf) for name in names])
+        if step > 0.9 * self.radius and (excess + off + margins > 0).any():
+            failed, succeeded = False, True
         if failed:
             self.radius = max(min(self.radius, step) / 2, _SMALLEST)
         elif succeeded and step > 0.9 * self.radius:
@@ -85,7 +94,7 @@ class TrustRegion:
 
     def restrict(self, cycle: Cycle, request: Request) -> Request:
         """Return the request with this region."""
-        self._inputs = cycle.inputs
+        self._inputs, self._cycle = cycle.inputs, cycle
         if self.radius == math.inf:
             return request
         cycle.report["trust_region"] = self.radius
@@ -96,17 +105,28 @@ class TrustRegion:
                 region[name] = (x - size, x + size)
         return request.trusting(region)
 
-    def note_prices(self, prices: Mapping[str, float]) -> None:
-        """Take the shadow prices of the optimum that the next move heads for."""
-        self._prices = {name: x for name, x in prices.items() if math.isfinite(x)}
+    def note_optimum(self) -> None:
+        """Take the shadow prices and the unmet limits of the optimum that the move heads for."""
+        cycle, self._cycle = self._cycle, None
+        if cycle is not None and (optimum := cycle.optimum) is not None:
+            self._prices = {k: x for k, x in optimum.active_limits.items() if math.isfinite(x)}
+            self._unreached = {
+                name: margin
+                for name, scale in cycle.optimizer.limit_scales.items()
+                if name not in optimum.bought
+                and optimum.limits[name].excess + (margin := cycle.request.margins.get(name, 0.0))
+                > _ROUND_OFF * scale
+            }
 
     def get_state(self) -> dict[str, Any]:
         """Return the radius, and what the next review needs."""
         radius = None if self.radius == math.inf else self.radius
-        return {"radius": radius, "inputs": self._inputs, "prices": self._prices}
+        last = {"inputs": self._inputs, "prices": self._prices, "unreached": self._unreached}
+        return {"radius": radius, **last}
 
     def set_state(self, state: Mapping[str, Any] | None) -> None:
         """Take up a state that ``get_state`` returned, or start afresh."""
         state = state or TrustRegion().get_state()
         self.radius = state["radius"] or math.inf
         self._inputs, self._prices = dict(state["inputs"]), dict(state["prices"])
+        self._unreached, self._cycle = dict(state.get("unreached", {})), None

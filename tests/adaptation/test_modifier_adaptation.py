@@ -121,6 +121,33 @@ def test_a_named_equation_carries_the_correction_into_the_balances():
     assert stage.biases["a"] == approx(3, abs=0.01)
 
 
+def vessel(activity):
+    """The heat that a reaction releases is limited, and only its product is measured."""
+    m = pyo.ConcreteModel()
+    m.feed, m.made, m.heat = pyo.Var(bounds=(1, 9), initialize=2), pyo.Var(), pyo.Var()
+    m.activity = pyo.Param(initialize=activity, mutable=True)
+    m.reaction = pyo.Constraint(expr=m.made == m.activity * pyo.sqrt(m.feed))
+    m.release = pyo.Constraint(expr=m.heat == m.activity * m.feed)
+    m.cooling = pyo.Constraint(expr=m.heat <= 6)
+    m.profit = pyo.Objective(expr=9 * m.made - m.feed, sense=pyo.maximize)
+    return rto.Process(
+        m,
+        inputs={"feed": m.feed},
+        measurements={"made": rto.Measurement(m.made, std=0.005)},
+        parameters={"activity": m.activity},
+    )
+
+
+@pytest.mark.parametrize(("estimate", "feed"), [(None, 6 / 1.5), (False, 6 / 1.0)])
+def test_a_declared_parameter_carries_the_readings_to_a_limit_without_a_meter(estimate, feed):
+    plant, stage = rto.SimulatedPlant(vessel(1.5)), rto.ModifierAdaptation(estimate=estimate)
+    last = rto.Loop(vessel(1.0), plant, adaptation=stage).run(12)[-1]
+    assert last.target["feed"] == approx(feed, rel=0.01)
+    assert stage.parameters == ({} if estimate is False else approx({"activity": 1.5}, rel=0.01))
+    there = last.readings["feed"]
+    assert last.objective == approx(9 * 1.5 * there**0.5 - there, rel=0.005)
+
+
 def test_a_restored_loop_makes_the_same_decisions():
     def build():
         plant = williams_otto.plant(constrained=True, start=(6.9, 83))
