@@ -163,6 +163,8 @@ class Cycle:
     excused
         The measurements that have no reading for a known reason, such as a laboratory between
         its results. The model goes on without them.
+    under_test
+        The doubtful meters for which this cycle will make a test move, unless a stage holds it.
     steadiness, patience
         How much the readings count, which is below 1 if the loop has given up waiting for a steady
         state; and for how many cycles the adaptation stage would have it wait.
@@ -202,6 +204,7 @@ class Cycle:
     past: SampleBuffer | None = None
     late: list[LateResult] = field(default_factory=list)
     excused: set[str] = field(default_factory=set)
+    under_test: set[str] = field(default_factory=set)
     steadiness: float = 1.0
     patience: float = math.inf
     judged: bool = False

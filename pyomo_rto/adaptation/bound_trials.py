@@ -49,7 +49,7 @@ class BoundTrials:
         name, _, side = self._trial[0].rpartition(".")
         (low, high), x = cycle.bounds[name], setpoints[name]
         depth = min(_DEPTH * cycle.process.scale(name), high - low)
-        cycle.notes.append(f"'{name}' is tried off its {side} bound, which only the model favours")
+        cycle.notes.append(f"'{name}' is tried off its {side} bound")
         return setpoints | {name: max(x, low + depth) if side == "lower" else min(x, high - depth)}
 
     @staticmethod

@@ -92,7 +92,8 @@ class Excitation:
         cycle, step = self.cycle, point - self.now
         longest = np.array([tag.max_step for tag in cycle.process.inputs.values()]) / self.ranges
         if self.fit.error is not None and (ratio := (abs(step) / longest).max()) > 1:
-            margins = np.maximum(self._needed(step / ratio), 0.0)
+            unmet = cycle.optimum is not None and cycle.optimum.unmet
+            margins = None if unmet else np.maximum(self._needed(step / ratio), 0.0)
         if margins is not None and margins.any():
             extra = zip(cycle.optimizer.limit_scales, margins.tolist(), strict=True)
             cycle.request = cycle.request.tightened(dict(extra))
@@ -173,6 +174,9 @@ class Excitation:
                 margins = np.maximum(self._needed(safe - self.now), margins / 2)
             extra = dict(zip(optimizer.limit_scales, margins.tolist(), strict=True))
             with suppress(SolveError):
-                safe = self._scaled(optimizer.solve(request.tightened(extra)).inputs)
-        self._margins[safe.tobytes()] = margins
+                found = optimizer.solve(request.tightened(extra))
+                safe = self._scaled(found.inputs)
+                room = [-found.limits[k].excess - request.margins.get(k, 0.0) for k in extra]
+                # For a margin that is out of reach here, the guard would leave the trust region.
+                self._margins[safe.tobytes()] = np.minimum(margins, np.maximum(room, 0.0))
         return safe

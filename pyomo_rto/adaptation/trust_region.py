@@ -33,7 +33,7 @@ class TrustRegion:
     The gain is that of the Lagrangian, so a limit counts at its shadow price.
 
     A drift makes every move seem to fail. So a move that the box kept from regaining a limit, and
-    that has not overshot it, counts as too short, however it went.
+    that has not overshot it, never fails. It was too short if another like it would not do either.
 
     Attributes
     ----------
@@ -45,7 +45,8 @@ class TrustRegion:
         self.radius = math.inf
         self._inputs: dict[str, float] = {}
         self._prices: dict[str, float] = {}
-        self._unreached: dict[str, float] = {}  # the limits that the last optimum broke: margins
+        # The limits that the last optimum broke, each with the plant's excess then, and its margin.
+        self._unreached: dict[str, list[float]] = {}
         self._cycle: Cycle | None = None
 
     def review(
@@ -79,9 +80,10 @@ class TrustRegion:
             failed = shortfall > max(_SHORT * gain, _CLEAR * doubt)
             failed |= (surprising & (abs(off) > _TRUE * abs(rise))).any()
             succeeded = shortfall < max(_TRUE * gain, doubt)
-        margins = np.array([self._unreached.get(name, -np.inf) for name in names])
-        if step > 0.9 * self.radius and (excess + off + margins > 0).any():
-            failed, succeeded = False, True
+        then, margins = np.reshape([self._unreached.get(k, [0, -np.inf]) for k in names], (-1, 2)).T
+        left, gained = excess + off + margins, then - (excess + off)
+        if step > 0.9 * self.radius and (left > 0).any():
+            failed, succeeded = False, bool((left > np.maximum(gained, 0.0)).any())
         if failed:
             self.radius = max(min(self.radius, step) / 2, _SMALLEST)
         elif succeeded and step > 0.9 * self.radius:
@@ -110,13 +112,12 @@ class TrustRegion:
         cycle, self._cycle = self._cycle, None
         if cycle is not None and (optimum := cycle.optimum) is not None:
             self._prices = {k: x for k, x in optimum.active_limits.items() if math.isfinite(x)}
-            self._unreached = {
-                name: margin
-                for name, scale in cycle.optimizer.limit_scales.items()
-                if name not in optimum.bought
-                and optimum.limits[name].excess + (margin := cycle.request.margins.get(name, 0.0))
-                > _ROUND_OFF * scale
-            }
+            self._unreached = {}
+            for name, scale in cycle.optimizer.limit_scales.items():
+                margin = cycle.request.margins.get(name, 0.0)
+                short = optimum.limits[name].excess + margin > _ROUND_OFF * scale
+                if short and name not in optimum.bought and cycle.present is not None:
+                    self._unreached[name] = [cycle.present.limits[name].excess, margin]
 
     def get_state(self) -> dict[str, Any]:
         """Return the radius, and what the next review needs."""

@@ -64,8 +64,15 @@ def admitting(cycle: Cycle, verdict: Verdict) -> Request:
 
     The limit watch has found that what the target seems to violate is noise. Without this, each
     cycle's noise would push the setpoints off a target on a limit, and the plant would never rest.
+
+    An optimum that its trust region keeps beyond a limit is admitted too. Otherwise the guard would
+    leave that region, and jump as far as a wrong model says it must.
     """
-    request = cycle.request
+    request, optimum = cycle.request, cycle.optimum
+    if optimum is not None and optimum.unmet and request.search_bounds != request.bounds:
+        known = optimum.unmet.keys() & cycle.optimizer.limit_scales.keys()
+        wider = {k: min(request.margins.get(k, 0.0), -1.001 * optimum.unmet[k]) for k in known}
+        request = request.replace(margins={**request.margins, **wider})
     if not verdict.accept and cycle.target is not None and cycle.optimizer.limit_scales:
         appraisal = cycle.appraisal
         with suppress(SolveError):

@@ -195,7 +195,7 @@ class Trust:
             watch.shift(scene, name, offsets.get(name, 0.0) - offset)
         watch.judge(scene)
 
-        doubts = watch.doubts
+        doubts, cycle.under_test = watch.doubts, set(watch.due_for_test(scene) if can_move else ())
         for name in readings:
             if name in doubts:
                 self._leave_out(cycle, name, doubts[name].why)

@@ -16,6 +16,7 @@ CLEAR = 5.0
 _PLAUSIBLE = (0.47, 2.1)
 _ANSWER = (0.6, 1.6)  # the share of the expected answer that counts as one
 _UNTRIED = (0.5, 2.5)  # the same, while it is not known how well the model predicts answers
+_UNSETTLED = 0.5  # of an answer after a cycle, in a plant that settles in six
 _LEEWAY = (0.3, 2.0, 4.0)  # for the model's error, in units of a move's effect: least, first, most
 
 
@@ -65,6 +66,8 @@ class Meter:
     flat, before
         The reading, the model's value and the count: where it last changed clearly, and before a
         leap that was followed.
+    pending
+        How much of the last moves' effects may still be to come, if the plant has not settled.
     """
 
     reading: float
@@ -79,7 +82,12 @@ class Meter:
     count: int = 0
     flat: list[float] | None = None
     before: list[float] | None = None
+    pending: float = 0.0
     doubt: Doubt | None = None
+
+    @property
+    def _known_gain(self) -> float | None:
+        return self.gain if self.gain is not None and self.gain > 0.2 else None
 
     def expected(self, model: float) -> float:
         """The reading that is due when the model has this value."""
@@ -88,7 +96,8 @@ class Meter:
     def effect(self, model: float, travel: float) -> float:
         """The size of the move's effect. It is not zero even if the model expects no change."""
         size = max(abs(self.reading), abs(self.model), self.largest)
-        return abs(model - self.model) + 0.5 * size * min(abs(travel - self.travel), 1.0)
+        strength = max(self.gain or 1.0, 1.0)
+        return strength * abs(model - self.model) + 0.5 * size * min(abs(travel - self.travel), 1.0)
 
     def noise(self, std: float) -> float:
         """The standard deviation of the difference of two readings."""
@@ -106,6 +115,7 @@ class Meter:
         if abs(change) > 2 * CLEAR * noise:
             gain = (reading - self.reading) / change
             self.gain = gain if self.gain is None else (self.gain + gain) / 2
+        self.pending = _UNSETTLED * (self.pending + max(abs(change), miss))
         self.largest = max(0.98 * self.largest, abs(self.reading))
         self.lively, self.guessed = self.lively or reading != self.reading, False
         if self.flat is None or abs(reading - self.flat[0]) > 4 * noise:
@@ -132,8 +142,7 @@ class Meter:
         The result is None while the move is too small to tell.
         """
         assert self.doubt is not None
-        known = self.gain is not None and 0.2 < self.gain < 5
-        due = (model - self.doubt.model) * (self.gain if known and self.gain else 1.0)
+        due = (model - self.doubt.model) * (self._known_gain or 1.0)
         if abs(due) < (CLEAR + 1) * self.noise(std):
             return None
         share, level = (reading - self.doubt.reading) / due, 1.0
@@ -141,11 +150,22 @@ class Meter:
         # Where no limit is at stake, a larger factor passes for the plant too.
         if self.is_plausible(*leap) or not (self.doubt.influence or self.is_wild(*leap)):
             level = self.doubt.reading / self.expected(self.doubt.model)
-        low, high = _ANSWER if known else _UNTRIED
+        low, high = _ANSWER if self._known_gain else _UNTRIED
         low, high, doubt = low * min(level, 1.0), high * max(level, 1.0), self.noise(std) / abs(due)
         if level == 1.0 and low - doubt < share < low + 2 * doubt:  # luck must not pass a fault
             return None
         return share, low <= share <= high
+
+    def steeper(self, share: float, std: float) -> bool:
+        """Whether the leap came with a move, which it answered by the same ``share`` as the test.
+
+        The three readings then lie on one line, and it is the model's slope that is wrong.
+        """
+        assert self.doubt is not None
+        due = (self.doubt.model - self.model) * (self._known_gain or 1.0)
+        if self.guessed or share <= 1 or abs(due) < (CLEAR + 1) * self.noise(std):
+            return False
+        return _ANSWER[0] < (self.doubt.reading - self.reading) / due / share < _ANSWER[1]
 
     def get_state(self) -> list[Any]:
         """Return the record as plain data."""

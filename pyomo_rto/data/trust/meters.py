@@ -148,6 +148,7 @@ class MeterWatch:
         meter = self.meters[name]
         effect = meter.effect(scene.model[name], scene.travel)
         leeway = meter.leeway if scene.steady else max(meter.leeway, 2.0)
+        effect += 0.0 if scene.steady else meter.pending / 2
         return CLEAR * meter.noise(scene.stds[name]) + leeway * effect
 
     def _is_frozen(self, scene: Scene, name: str) -> bool:
@@ -351,6 +352,9 @@ class MeterWatch:
         plausible = meter.is_plausible(x, model) and not is_sentinel(x, meter.reading)
         lasts = abs(since) <= self._room(scene, name) + abs(model - doubt.model)
         longest = _LONGEST_TEST if scene.steady else 2 * _LONGEST_TEST
+        if answer is not None and scene.steady and meter.steeper(answer[0], std):
+            meter.gain = (x - doubt.reading) / (model - doubt.model)
+            return True
         if changed and not lasts and (answer is None or abs(answer[0]) > 30):
             why = f"has leapt from {meter.expected(model):.4g} to {x:.4g}, which nothing confirms"
             self._doubt(scene, name, "leapt", why, doubt.influence)
