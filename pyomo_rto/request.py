@@ -101,7 +101,8 @@ class Request:
     start: Any = None
 
     def __post_init__(self) -> None:
-        require_known([self.goal], GOALS, "goal", ModelError)
+        if self.goal not in GOALS:
+            require_known([self.goal], GOALS, "goal", ModelError)
         fields = self.__dict__  # past the frozen class's __setattr__
         for name in (*_MAPPINGS, *["mode"] * (self.mode is not None)):
             if type(fields[name]) is not _ReadOnly:
@@ -111,7 +112,13 @@ class Request:
 
     def replace(self, **changes: Any) -> Request:
         """Return a request with other attributes."""
-        return dataclasses.replace(self, **changes)
+        if not changes.keys() <= self.__dict__.keys():
+            return dataclasses.replace(self, **changes)  # which names the unknown one
+        # A cycle makes a dozen of these, and a frozen class's __init__ is slow.
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__, **changes)
+        new.__post_init__()
+        return new
 
     @property
     def search_bounds(self) -> dict[str, tuple[float, float]]:

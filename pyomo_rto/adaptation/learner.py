@@ -32,7 +32,7 @@ _BEYOND, _TENTH = 2.0, 1.4
 _WIDEST = 0.04  # of how far the inputs move a limit. A margin that costs more is BackOff's to set.
 _FEWEST = 5  # errors of a limit, beyond which they may set a margin
 _FIRST = 8  # points of a mode that always get the full fit, by which its true noise is known
-_QUIET = 7  # cycles in a row that may go without the full fit
+_QUIET = 11  # cycles in a row that may go without the full fit
 _EXPECTED = 3.0  # standard deviations within which a reading is no news
 
 

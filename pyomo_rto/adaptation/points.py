@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_rto.adaptation.corrections import Residuals
 from pyomo_rto.errors import SolveError
 
-Point = dict[str, Any]
+PastPoint = dict[str, Any]
 """One operating point, as plain data that is replaced and never edited.
 
 ``cycle`` is when it was, which need not be a whole number, and ``mode`` its terms. ``inputs`` are
@@ -53,14 +53,14 @@ class OperatingPoints:
 
     Attributes
     ----------
-    points : list of Point
+    points : list of PastPoint
     parameters, conditions : list
         The tags behind the columns of ``Sensitivities``.
     """
 
     def __init__(self) -> None:
-        self.points: list[Point] = []
-        self._known: dict[int, tuple[Point, Sensitivities]] = {}
+        self.points: list[PastPoint] = []
+        self._known: dict[int, tuple[PastPoint, Sensitivities]] = {}
 
     def setup(self, residuals: Residuals) -> None:
         """Take the model that the points are compared with."""
@@ -157,7 +157,7 @@ class OperatingPoints:
         }
         self._insert(point, now)
 
-    def _insert(self, point: Point, found: Sensitivities) -> None:
+    def _insert(self, point: PastPoint, found: Sensitivities) -> None:
         self._known[id(point)], cycle = (point, found), point["cycle"]
         points = [p for p in self.points if p["cycle"] > cycle - _EXPIRY]
         self.points = self._thinned(sorted([*points, point], key=lambda p: p["cycle"]))
@@ -189,7 +189,7 @@ class OperatingPoints:
             stds[j] = sensor.noise(reading) * sensor.conversion.factor / owner.conversion.factor
         return stds
 
-    def _thinned(self, points: list[Point]) -> list[Point]:
+    def _thinned(self, points: list[PastPoint]) -> list[PastPoint]:
         if len(points) <= self._room:
             return points
         # A point that shares its slopes with an earlier one is all but the same place.
@@ -209,13 +209,13 @@ class OperatingPoints:
             heir = self._replaced(heir, step=True)
         return [*points[:i], heir, *points[i + 2 :]]
 
-    def _replaced(self, point: Point, **changes: Any) -> Point:
+    def _replaced(self, point: PastPoint, **changes: Any) -> PastPoint:
         new = point | changes
         if id(point) in self._known and "residuals" not in changes:
             self._known[id(new)] = (new, self._known[id(point)][1])
         return new
 
-    def mark_step(self, point: Point) -> None:
+    def mark_step(self, point: PastPoint) -> None:
         """Record that the plant stepped just before a point."""
         self.points = [self._replaced(p, step=True) if p is point else p for p in self.points]
 
@@ -228,13 +228,13 @@ class OperatingPoints:
             points[i] = self._replaced(points[i], residuals=kept)
         self.points = points
 
-    def in_mode(self, mode: Mapping[str, str]) -> tuple[list[Point], list[Sensitivities]]:
+    def in_mode(self, mode: Mapping[str, str]) -> tuple[list[PastPoint], list[Sensitivities]]:
         """Return the points of one mode, and the model at each."""
         pairs = ((p, self._model_at(p)) for p in self.points if p["mode"] == mode)
         solved = [(point, model) for point, model in pairs if model is not None]
         return [point for point, _ in solved], [model for _, model in solved]
 
-    def _model_at(self, point: Point) -> Sensitivities | None:
+    def _model_at(self, point: PastPoint) -> Sensitivities | None:
         """Return the model at a point, or None if it cannot be solved there any longer."""
         if id(point) not in self._known:  # as after a restart
             residuals = np.array([point["residuals"].get(y, np.nan) for y in self.outputs])
@@ -248,15 +248,15 @@ class OperatingPoints:
         return self._known[id(point)][1]
 
     @staticmethod
-    def table(points: list[Point], names: list[str]) -> np.ndarray:
+    def table(points: list[PastPoint], names: list[str]) -> np.ndarray:
         """Return some of the points' values, a row for each point."""
         rows = [[point["values"][name] for name in names] for point in points]
         return np.array(rows).reshape(len(points), len(names))
 
-    def get_state(self) -> list[Point]:
+    def get_state(self) -> list[PastPoint]:
         """Return the points."""
         return list(self.points)
 
-    def set_state(self, state: Iterable[Point]) -> None:
+    def set_state(self, state: Iterable[PastPoint]) -> None:
         """Take up what ``get_state`` returned."""
         self.points = list(state)
