@@ -12,6 +12,8 @@ def test_a_notebook_runs_and_plots(path, tmp_path):
     nbformat = pytest.importorskip("nbformat")
     if "idaes" in path.stem:
         flowsheets.idaes_core()
+    if "tennessee" in path.stem:
+        pytest.importorskip("tep_studio", reason="needs tep-studio")
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

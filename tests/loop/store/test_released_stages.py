@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import pyomo_rto as rto
-from pyomo_rto.models import three_processes, williams_otto, williams_otto_dynamic
+from pyomo_rto.models import kilns, mill, three_processes, williams_otto, williams_otto_dynamic
 
 ARCHIVES = sorted(Path(__file__).parent.glob("version*-stages.zip"))
 CYCLES = 5
@@ -32,6 +32,27 @@ def slow(gradients, **stages):
 
 def modes(**stages):
     return three_processes.process(), rto.SimulatedPlant(three_processes.true_process()), stages
+
+
+def ahead(**stages):
+    prices = mill.invented_prices(2)
+    stages |= {"period": "1h", "horizon": rto.Horizon(6, prices)}
+    return mill.process(), mill.plant(prices), stages
+
+
+def with_laboratory(**stages):
+    plain = kilns.process()
+    meters = {
+        y: rto.Measurement(tag.component, std=tag.std, delay="2h" if y == "made[a]" else None)
+        for y, tag in plain.measurements.items()
+    }
+    given = {
+        role: {name: tag.component for name, tag in getattr(plain, role).items()}
+        for role in ("inputs", "parameters", "disturbances")
+    }
+    process = rto.Process(plain.model, measurements=meters, **given)
+    plant = rto.SimulatedPlant(process, laboratory={"made[a]": "2h"})
+    return process, plant, stages | {"period": "1h"}
 
 
 def modifiers(gradients=None):
@@ -56,10 +77,16 @@ SET_UPS = {
         rto.TransientGradients(settling_time=3600, dynamics=williams_otto_dynamic.dynamic_model())
     ),
 }
+SINCE_FORMAT_2 = {"horizon": ahead, "laboratory": with_laboratory}
+STORES = [
+    pytest.param(archive, name, id=f"{name}-{archive.stem}")
+    for archive in ARCHIVES
+    for name in SET_UPS | ({} if archive.stem == "version1-stages" else SINCE_FORMAT_2)
+]
 
 
 def loop_on(name, path):
-    process, plant, stages = SET_UPS[name]()
+    process, plant, stages = (SET_UPS | SINCE_FORMAT_2)[name]()
     return rto.Loop(process, plant, store=path, **stages)
 
 
@@ -83,13 +110,13 @@ def without_retired(state):
     return state
 
 
-@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
-@pytest.mark.parametrize("name", SET_UPS)
+@pytest.mark.parametrize(("archive", "name"), STORES)
 def test_nothing_that_a_stage_remembered_is_lost(name, archive, tmp_path):
     with zipfile.ZipFile(archive) as stores:
         path = stores.extract(f"{name}.db", tmp_path)
     with closing(sqlite3.connect(path)) as db:
         stored = json.loads(db.execute("SELECT value FROM state").fetchone()[0])["loop"]
+    if archive.stem == "version1-stages":
         stored = without_retired(stored)
     with loop_on(name, path) as loop:
         assert part_like(json.loads(json.dumps(loop.get_state())), stored) == stored
@@ -106,7 +133,7 @@ if __name__ == "__main__":
         tempfile.TemporaryDirectory() as folder,
         zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as stores,
     ):
-        for name in SET_UPS:
+        for name in SET_UPS | SINCE_FORMAT_2:
             with loop_on(name, Path(folder, f"{name}.db")) as loop:
                 loop.run(CYCLES)
             stores.write(Path(folder, f"{name}.db"), f"{name}.db")
