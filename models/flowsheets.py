@@ -32,6 +32,7 @@ def import_idaes() -> Any:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Initialising a flowsheet prints its progress, and warns about each trace of a component."""
+    import_idaes()  # first, or its log would be tied to the stream that is closed below
     level = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
