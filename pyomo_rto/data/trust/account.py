@@ -14,6 +14,7 @@ from pyomo_rto.data.trust.inputs import InputWatch
 from pyomo_rto.data.trust.laboratory import Laboratory
 from pyomo_rto.data.trust.meter import CLEAR
 from pyomo_rto.data.trust.meters import MeterWatch, Scene
+from pyomo_rto.data.trust.stops import Stops
 from pyomo_rto.errors import listed
 from pyomo_rto.process import Process
 from pyomo_rto.request import Request
@@ -43,6 +44,7 @@ class Trust:
         self.meters = MeterWatch(process, expectation, steady)
         self.laboratory = Laboratory(process, expectation)
         self.unsettled = ""
+        self._stops = Stops(process)
         self._scene: Scene | None = None
         self._point: dict[str, float] = {}  # the inputs and disturbances, when last judged
         self._travel = 0.0
@@ -97,6 +99,8 @@ class Trust:
         if not unexplained(self._point | expected):  # the loop itself has stopped them
             return {}
         read = {k: readings.get(k, x) for k, x in self._point.items()}
+        if not readings.keys().isdisjoint(process.status):  # meters alone cannot tell a trip here
+            read |= self._stops.find(cycle, read, self._expectation.outputs)
         stopped = [u for u, x in expected.items() if abs(read[u]) <= _STOPPED * abs(x) and x]
         # In a plant with units that switch, those that the read-backs account for have tripped.
         if process.modes:
@@ -129,7 +133,8 @@ class Trust:
 
     def check_given(self, cycle: Cycle, free: Collection[str], told: Collection[str]) -> None:
         """Accept the read-backs, or raise ``Hold``. Reject a disturbance that cannot be true."""
-        for name in self._process.disturbances.keys() & cycle.readings.keys() - set(told):
+        unchecked = {*told, *self._process.inventories}  # a level is set against its flows later
+        for name in self._process.disturbances.keys() & cycle.readings.keys() - unchecked:
             x, last = cycle.readings[name], self._point.get(name)
             if is_sentinel(x, self._process.tags[name].typical if last is None else last):
                 cycle.reject(name, f"reads the sentinel {x:g}")
@@ -137,6 +142,11 @@ class Trust:
                 inputs = self.inputs.expected(cycle.readings)
                 if self._witness(cycle, inputs | {name: last}, inputs) is False:
                     cycle.reject(name, f"has leapt from {last:g} to {x:g}, but no meter shows that")
+        given = {k: x for k, x in cycle.readings.items() if k not in self._process.measurements}
+        if self._point and given.keys() >= self._process.disturbances.keys():
+            stopped = self._stops.find(cycle, given, self._expectation.outputs)
+            cycle.readings |= stopped
+            self.inputs.note_stops(stopped.keys() - set(free))
         self.unsettled = self.inputs.check(cycle, free, lambda a, b: self._witness(cycle, a, b))
 
     def actual(self, cycle: Cycle) -> dict[str, float]:

@@ -58,6 +58,14 @@ class InputWatch:
             else:
                 self._inputs[name].unsure = setpoints[name]
 
+    def note_stops(self, names: Collection[str]) -> None:
+        """Leave alone the inputs of units that should run, and that other tags show to be off."""
+        for name in self._inputs.keys() & set(names):
+            known = self._inputs[name]
+            if known.believed if known.written is None else known.written:
+                why = "has stopped by itself" if known.believed else "has not started its unit"
+                self._inputs[name] = _Input(0.0, left_alone=why, misses=known.misses)
+
     def expected(self, readings: Mapping[str, float]) -> dict[str, float]:
         """Return, for each known input, the value nearest to its read-back that is no surprise."""
         found = {}
