@@ -167,7 +167,8 @@ class Cycle:
         The doubtful meters for which this cycle will make a test move, unless a stage holds it.
     steadiness, patience
         How much the readings count, which is below 1 if the loop has given up waiting for a steady
-        state; and for how many cycles the adaptation stage would have it wait.
+        state; and for how many cycles the adaptation stage would have it wait. A patience of 0
+        says that this cycle cannot wait, as when a tank is about to overflow.
     judged
         Whether the loop has a stage under ``analysis=``, which will use the estimates' uncertainty.
     expected

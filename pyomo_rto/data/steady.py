@@ -259,8 +259,10 @@ class SteadyState:
             share = seconds / self.max_wait
         else:  # short cycles add up, as they do for the test
             filled = times.size / _WINDOW if self.window is None else seconds / self.window
-            share = min(filled, 1.0) / cycle.patience
+            share = min(filled, 1.0) / (cycle.patience or 1.0)
         weight = self._patience.weight(share, max(scores.values(), default=1.0), moved)
+        if weight is None and not cycle.patience:  # the cycle cannot wait, and learns nothing
+            weight = 0.0
         if weight is None:
             raise Hold(f"waiting for a steady state: {cause}", code="unsteady")
         cycle.steadiness = cycle.report["steadiness"] = weight

@@ -15,7 +15,7 @@ from pyomo_rto.errors import ModelError, listed
 from pyomo_rto.loop.cases.capture import Capture
 from pyomo_rto.loop.limit_watch import LimitWatch
 from pyomo_rto.loop.schema import encode_state
-from pyomo_rto.planning.stage import ForecastReadings, LookAhead
+from pyomo_rto.planning.stage import LookAhead, StandIns
 from pyomo_rto.process import Optimizer, Process
 from pyomo_rto.process.optimization import Optimization
 from pyomo_rto.process.tags import members
@@ -83,7 +83,7 @@ class Pipeline:
         if horizon is not None or any(getattr(process, links) for links in _LINKS):
             # After the move stages and before the gates, whose margins are for its optimum.
             self.moves.append(ahead := LookAhead(process, horizon, period))
-            self.screens[:0] = [ForecastReadings(ahead)] * (horizon is not None)
+            self.screens = [StandIns(ahead.first_look), *self.screens, StandIns(ahead.stand_in)]
         self.gates: list[Any] = []
         self.blocks: list[Any] = []
         self.replace_gates(analysis)

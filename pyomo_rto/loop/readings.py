@@ -29,11 +29,11 @@ def take_reading(cycle: Cycle, given: Mapping[str, Any] | pd.Series) -> None:
 
 
 def require_essentials(cycle: Cycle) -> None:
-    """Hold if an input, a disturbance or a required measurement is bad."""
+    """Hold if an input, a disturbance or a required measurement is bad, and has no stand-in."""
     essential = []
     for name, why in cycle.bad.items():
         tag = cycle.process.tags[name]
-        if tag.role != "measurement" or tag.required:
+        if (tag.role != "measurement" or tag.required) and name not in cycle.readings:
             essential.append(f"the {'required ' * tag.required}{tag.role} '{name}' {why}")
     if essential:
         raise Hold("; ".join(essential), code="bad_reading")

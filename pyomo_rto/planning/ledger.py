@@ -39,12 +39,23 @@ class LevelAccount:
         Of the rate, as it was first found.
     variance, count
         Of the level's error over one cycle, and how many cycles that rests on.
+    confirmed
+        The variance and the weights, when the level's meter last showed a sign of life.
     """
 
     weights: list[float] = field(default_factory=list)
     range: float = 0.0
     variance: float = 0.0
     count: int = 0
+    confirmed: list[float] = field(default_factory=lambda: [0.0])
+
+    def confirm(self) -> None:
+        """Keep what has been learnt so far, whatever the meter does next."""
+        self.confirmed = [self.variance, *self.weights]
+
+    def take_back(self) -> None:
+        """Forget what a stuck meter has taught."""
+        self.variance, *self.weights = self.confirmed
 
     def learn(
         self,

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from pyomo_rto.data import samples
+from pyomo_rto.data.trust.expectation import is_sentinel
 from pyomo_rto.errors import ModelError, SolveError
 from pyomo_rto.planning.clock import CommitmentClock
 from pyomo_rto.planning.first_period import FirstPeriod, Guidance
 from pyomo_rto.planning.forecast import ForecastMemory, Steps
 from pyomo_rto.planning.horizon import Horizon
 from pyomo_rto.planning.ledger import Ledger
+from pyomo_rto.planning.level_watch import LevelWatch
 from pyomo_rto.planning.outlook import Outlook, Spell, zone_of
 from pyomo_rto.planning.points import PeriodSolver
 from pyomo_rto.planning.rolling import replan
@@ -35,6 +38,9 @@ _JITTER = 0.01  # of a cycle
 _LONGEST_JITTER = 10.0  # seconds
 _INTERVALS = 5  # of which the median is a cycle's length, where no period is given
 _LONG_ABSENCE = 4  # periods: what a level did over a longer time teaches nothing
+_NOTICE = (
+    2  # cycles: a level that will leave its bounds within these cannot wait for a steady state
+)
 _FADE = 0.98  # each cycle, of the largest back-off that a limit has lately had
 
 
@@ -63,6 +69,11 @@ class LookAhead:
         self._cycle: Cycle | None = None
         self._fetched: tuple[Cycle, tuple[Mapping[str, Steps], str]] | None = None
         self._margins_before: Mapping[str, float] = {}
+        self._watches: dict[str, LevelWatch] = {}
+        # Of this cycle: the levels as read, the readings after the screens, and the levels given.
+        self._read: dict[str, float] = {}
+        self._screened: dict[str, float] = {}
+        self._told: set[str] = set()
 
     def setup(self, optimizer: Optimizer) -> None:
         """Put the prices of the linked quantities on the loop's problem."""
@@ -72,7 +83,10 @@ class LookAhead:
         """Return the request for the first period of a plan, or else for a single period."""
         self._cycle, process, solver = cycle, self.process, self.solver
         now, usual = self._time(cycle), self._cycle_length(cycle)
-        request = request.replace(values={**request.values, **self._latest(cycle)})
+        # A level that differs from what the screens left comes from Loop.set_values.
+        self._told = {k for k in process.inventories if cycle.values[k] != self._screened.get(k)}
+        read = {name: x for name, x in self._read.items() if name not in self._told}
+        request = request.replace(values={**request.values, **read})
         # Bounds that other stages have set for this move do not hold for later ones.
         lasting = request.replace(bounds=cycle.bounds)
         self._margins_before = request.margins
@@ -82,6 +96,7 @@ class LookAhead:
                 request.values, np.array([request.values[k] for k in solver.links.heads])
             )
         accrued = self._observe(cycle, lasting, now, usual)
+        request = self._with_levels(cycle, request)
         for name, total in accrued.items():
             cycle.report[f"so_far.{name}"] = total
 
@@ -112,9 +127,34 @@ class LookAhead:
         cycle.notes += notes
         return request
 
+    def first_look(self, cycle: Cycle) -> None:
+        """Before the other screens: fill in from the forecast, and say if the cycle cannot wait."""
+        self._from_forecast(cycle)
+        if self._is_pressing(cycle):
+            cycle.patience = 0.0
+
     def stand_in(self, cycle: Cycle) -> None:
-        """Take the present value of a tag that the plant does not report from the forecast."""
-        absent = [k for k in forecastable(self.process) if cycle.bad.get(k) == "is missing"]
+        """After them: give a bad level or a bad forecast tag a value, so that the cycle goes on.
+
+        A hold would leave a pump running into a full tank. The tag stays in ``cycle.bad``.
+        """
+        for name in cycle.readings.keys() & self.process.disturbances:
+            x, usual = cycle.readings[name], self.process.tags[name].typical
+            if is_sentinel(x, self._last["values"].get(name, usual) if self._last else usual):
+                cycle.reject(name, f"reads the sentinel {x:g}")
+        self._from_forecast(cycle)
+        read = {k: cycle.readings[k] for k in self.process.inventories if k in cycle.readings}
+        self._read = read | self._latest(cycle)
+        hours = self._elapsed(cycle) / self.process.time_unit
+        for name, watch in self._watches.items() if self._is_recent(cycle) else ():
+            # Only constrain() has the flows to judge by. Until then the model keeps the last level.
+            leap = abs(self._read.get(name, math.inf) - watch.level)
+            if watch.doubt or leap > 2 * self._ledger.account(name).range * hours:
+                cycle.readings[name] = watch.level
+        self._screened = dict(cycle.readings)
+
+    def _from_forecast(self, cycle: Cycle) -> None:
+        absent = [k for k in forecastable(self.process) if k not in cycle.readings]
         if self.horizon is None or not absent:
             return
         now, usual = self._time(cycle), self._cycle_length(cycle)
@@ -122,8 +162,24 @@ class LookAhead:
         fresh, _ = self._fetch(cycle, edges, usual)
         for name in absent:
             if (number := self._forecasts.first(name, fresh, edges)) is not None:
-                del cycle.bad[name]
                 cycle.readings[name] = number
+                if cycle.bad.get(name) == "is missing":  # as a price often is, which is no fault
+                    del cycle.bad[name]
+
+    def _is_pressing(self, cycle: Cycle) -> bool:
+        """Whether the plan's next period has begun, or a level is heading out of its bounds."""
+        if self._last is None or cycle.samples is None:
+            return False
+        now, usual = self._time(cycle), self._cycle_length(cycle)
+        if self._guidance and now >= self._guidance[0].end - usual / 2:
+            return True
+        cycles = max(self._elapsed(cycle) / usual, 1.0)
+        for name, x in self._latest(cycle).items():
+            low, high = self.process.inventories[name].bounds
+            trend = (x - self._last["values"].get(name, x)) / cycles
+            if not low <= x + _NOTICE * trend <= high:
+                return True
+        return False
 
     def _fetch(
         self, cycle: Cycle, edges: list[float], usual: float
@@ -159,6 +215,22 @@ class LookAhead:
         lengths = self.horizon.lengths if self.horizon else None
         return lengths[0] if lengths else self.process.time_unit
 
+    def _elapsed(self, cycle: Cycle) -> float:
+        """Return the seconds since the last cycle that this stage saw."""
+        return 0.0 if self._last is None else max(self._seconds(cycle) - self._last["time"], 0.0)
+
+    def _seconds(self, cycle: Cycle) -> float:
+        # The plant's stamps date the forecast, but may be set back. The loop's seconds never are.
+        return cycle.seconds if _is_timed(cycle) else self._time(cycle)
+
+    def _period(self, usual: float) -> float:
+        return max(usual, self.horizon.lengths[0] if self.horizon and self.horizon.lengths else 0)
+
+    def _is_recent(self, cycle: Cycle) -> bool:
+        """Whether the last cycle is near enough for the flows to say where a level has gone."""
+        longest = _LONG_ABSENCE * self._period(self._cycle_length(cycle))
+        return self._last is not None and self._elapsed(cycle) <= longest
+
     def _latest(self, cycle: Cycle) -> dict[str, float]:
         """Return each level's last sample, since the mean of a frame lags behind a level."""
         frame = cycle.samples
@@ -173,9 +245,7 @@ class LookAhead:
     ) -> dict[str, float]:
         """Bring the clocks and the accounts up to date, and return what has accrued."""
         process, last = self.process, self._last
-        # The plant's stamps date the forecast, but may be set back. The loop's seconds never are.
-        seconds = cycle.seconds if _is_timed(cycle) else now
-        elapsed = 0.0 if last is None else max(seconds - last["time"], 0.0)
+        elapsed = self._elapsed(cycle)
         if self._origin is None:
             self._origin = now - cycle.number * usual
         running = {name: is_on(switch, cycle.mode) for name, switch in process.switches.items()}
@@ -194,20 +264,62 @@ class LookAhead:
             past = request.replace(values={**request.values, **means}, key="last cycle")
             with suppress(SolveError):
                 quantities = self.solver.measure(past.at(cycle.inputs, cycle.mode))
-        period = max(usual, self.horizon.lengths[0] if self.horizon and self.horizon.lengths else 0)
-        if last is not None and quantities and elapsed <= _LONG_ABSENCE * period:
-            hours, unit = elapsed / process.time_unit, process.time_unit
-            for name in process.inventories.keys() & last["values"].keys():
-                rate = quantities["inventory", name]
-                miss = request.values[name] - last["values"][name] - hours * rate
-                account = self._ledger.account(name)
-                account.learn(
-                    rate, list(running.values()), miss, hours, usual / unit, period / unit
-                )
-            self._set_biases()
-        values = {name: request.values[name] for name in process.disturbances}
-        self._last = {"time": seconds, "cycle": cycle.number, "values": values}
+        for name in process.inventories:
+            rate = quantities.get(("inventory", name)) if self._is_recent(cycle) else None
+            self._follow_level(cycle, name, request.values[name], rate, list(running.values()))
+        self._set_biases()
+        values = {name: request.values[name] for name in process.disturbances} | self._levels()
+        self._last = {"time": self._seconds(cycle), "cycle": cycle.number, "values": values}
         return self._ledger.accrue(process, quantities, now, elapsed, zone_of(cycle.time))
+
+    def _follow_level(
+        self, cycle: Cycle, name: str, x: float, rate: float | None, running: list[bool]
+    ) -> None:
+        """Judge a level's reading, and learn from it. ``rate`` is the model's since last time."""
+        process, watch = self.process, self._watches.get(name)
+        if watch is None or name in self._told:
+            self._watches[name] = LevelWatch.at(x)
+            return
+        usual, account = self._cycle_length(cycle), self._ledger.account(name)
+        hours, length = self._elapsed(cycle) / process.time_unit, usual / process.time_unit
+        before, was_blind, change = watch.level, watch.blind, hours * (rate or 0.0)
+        low, high = process.inventories[name].bounds
+        span = high - low if high - low < math.inf else process.scale(name)
+        if name in cycle.bad:
+            watch.miss(change)
+        elif rate is None and not (watch.doubt and x == watch.reading):
+            watch = self._watches[name] = LevelWatch.at(x)
+        else:
+            error = float(account.margin(length, max(hours / length, 1.0), span))
+            std = process.inventories[name].std or 0.0
+            watch.take(x, change, reach=account.range * hours, error=error, std=std, span=span)
+
+        if not watch.due and not watch.blind:
+            account.confirm()
+        if watch.blind:
+            if watch.due and not was_blind:  # it was stuck for a while before that showed
+                account.take_back()
+            cycle.bad.setdefault(name, watch.doubt)
+            why = f" {watch.doubt}, so it" if cycle.bad[name] == watch.doubt else ""
+            cycle.notes.append(f"'{name}'{why} is put at {watch.level:.4g} from the flows")
+        elif rate is not None and not was_blind:
+            period = self._period(usual) / process.time_unit
+            account.learn(rate, running, x - before - change, hours, length, period)
+
+    def _with_levels(self, cycle: Cycle, request: Request) -> Request:
+        """Give the rest of the cycle the levels that are believed."""
+        levels = self._levels()
+        stale = any(cycle.values[name] != x for name, x in levels.items())
+        cycle.readings |= levels
+        cycle.values |= levels
+        request = request.replace(values={**request.values, **levels})
+        if stale and cycle.present is not None:
+            with suppress(SolveError):
+                cycle.present = self.solver.optimizer.solve(request.at(cycle.inputs, cycle.mode))
+        return request
+
+    def _levels(self) -> dict[str, float]:
+        return {name: watch.level for name, watch in self._watches.items()}
 
     def _set_biases(self) -> None:
         for j, name in enumerate(self.process.inventories, 1):
@@ -225,6 +337,7 @@ class LookAhead:
 
     def _margin(self, name: str, usual: float, cycles: Any) -> Any:
         low, high = self.process.inventories[name].bounds
+        cycles = cycles + self._watches[name].blind  # the errors add up while the meter is out
         return self._ledger.account(name).margin(usual / self.process.time_unit, cycles, high - low)
 
     # The future.
@@ -312,6 +425,7 @@ class LookAhead:
             "clock": self._clock.get_state(),
             "ledger": self._ledger.get_state(),
             "forecasts": self._forecasts.get_state(),
+            "watches": {name: asdict(watch) for name, watch in self._watches.items()},
             "last": self._last,
             "origin": self._origin,
             "guidance": [list(period) for period in self._guidance],
@@ -324,6 +438,10 @@ class LookAhead:
         self._clock.set_state(state["clock"])
         self._ledger.set_state(state["ledger"])
         self._forecasts.set_state(state["forecasts"])
+        watches = state.get("watches", {})
+        self._watches = {
+            k: LevelWatch(**watches[k]) for k in self.process.inventories if k in watches
+        }
         self._last, self._origin = state["last"], state["origin"]
         fits = state["linked"] == self._linked()
         self._guidance = [Guidance(*period) for period in state["guidance"] if fits]
@@ -338,11 +456,11 @@ class LookAhead:
         return "LookAhead()"
 
 
-class ForecastReadings:
-    """A screen that lets the forecast give what the plant does not report, such as a price."""
+class StandIns:
+    """A screen by which ``LookAhead`` sees the readings before they are used."""
 
-    def __init__(self, stage: LookAhead) -> None:
-        self.screen = stage.stand_in
+    def __init__(self, screen: Callable[[Cycle], None]) -> None:
+        self.screen = screen
 
 
 def _is_timed(cycle: Cycle) -> bool:
