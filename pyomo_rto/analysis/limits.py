@@ -68,6 +68,8 @@ class BackOff(BackOffHooks):
             if name not in known:
                 raise ModelError(f"probability names no limit {name!r}. {suggestion(name, known)}")
         self._chances = {name: chances.get(name, 0.5) for name in known}
+        # A level or a budget is meant to change between cycles, so that change is no error.
+        self._accumulating = set(optimizer.problem.looking_ahead)
         sizes = _widest_in_terms(list(thresholds.values()))
         self._widest = np.concatenate([_WIDEST * np.array(list(limits.values())), sizes])
 
@@ -110,7 +112,7 @@ class BackOff(BackOffHooks):
         """Return the margin for a predicted std or, if the record refutes that, for the record."""
         chance, seen = self._chances[name], self._forecasts.scatter(name)
         margin = float(special.ndtri(chance)) * std
-        if seen is None or chance == 0.5:
+        if seen is None or chance == 0.5 or name in self._accumulating:
             return margin
         # Each error is the difference of two estimates, so it has up to twice their variance.
         squares = (seen.size - 1) * seen.std**2 + seen.size * seen.mean**2

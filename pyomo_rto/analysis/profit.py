@@ -62,6 +62,8 @@ class ProfitTest:
             return Verdict(accept, "the predicted gain is nil, so it is not significant")
         amount = f"{money(gain, std)} +- {money(std, std)}" if std > least else money(gain)
         judgement = "significant" if accept else "not significant"
+        if cycle.report.get("plan", "none") != "none":  # the pull towards a plan is not money
+            return Verdict(accept, f"the distance from the plan is {judgement}")
         return Verdict(accept, f"the predicted gain, {amount}, is {judgement}")
 
     def _threshold(self, appraisal: Appraisal, std: float) -> float:

@@ -134,6 +134,13 @@ def test_the_other_stages_still_apply(options):
     assert loop.plant.operation[13].inputs["feed"] > 100  # at the day's lowest price
 
 
+def test_back_off_does_not_take_the_filling_of_a_silo_for_an_error():
+    history = mill_loop(analysis=[rto.BackOff(0.99), rto.ProfitTest()]).run(12)
+    # The meter and the estimates leave a few tonnes of doubt, in a silo of 800.
+    assert max(record.report.get("back_off.silo.upper", 0) for record in history) < 20
+    assert not any("predicted gain, " in record.reason for record in history)
+
+
 def test_a_gate_that_refuses_everything_is_overruled_only_for_a_level():
     class Never:
         def judge(self, cycle):
