@@ -21,6 +21,7 @@ from pyomo_rto.request import Request
 from pyomo_rto.stages import Cycle, Hold
 
 _STOPPED = 0.02  # of its last reading: a flow below this has stopped
+_PART = 0.2  # of a tag's range or size
 _SHOWN = 0.25  # of the effect that a change should have: with less, the meters do not show it
 
 
@@ -110,7 +111,19 @@ class Trust:
         return fallen if down or len(unexplained(read)) > max(len(live) / 2, 1) else {}
 
     def _witness(self, cycle: Cycle, a: Mapping[str, float], b: Mapping[str, float]) -> bool | None:
-        """Whether the meters show the values ``b`` rather than ``a``. None if they cannot tell."""
+        """Whether the meters show the values ``b`` rather than ``a``. None if they cannot tell.
+
+        A flowsheet has no steady state at an absurd value, and takes minutes to find that out. So a
+        short part of the way is tried first: what shows none of that does not show the whole.
+        """
+        far = max(abs(x - a.get(k, x)) / self._process.scale(k) for k, x in b.items()) / _PART
+        if far > 2:
+            part = {k: a.get(k, x) + (x - a.get(k, x)) / far for k, x in b.items()}
+            if self._shown(cycle, a, part) is False:
+                return False
+        return self._shown(cycle, a, b)
+
+    def _shown(self, cycle: Cycle, a: Mapping[str, float], b: Mapping[str, float]) -> bool | None:
         process = self._process
         base = self._point | {k: x for k, x in cycle.readings.items() if k in process.disturbances}
         first, second = (self._expectation.outputs({**base, **x}) for x in (a, b))
@@ -140,7 +153,7 @@ class Trust:
                 cycle.reject(name, f"reads the sentinel {x:g}")
             elif last and is_wild(x, last):
                 inputs = self.inputs.expected(cycle.readings)
-                if self._witness(cycle, inputs | {name: last}, inputs) is False:
+                if self._witness(cycle, inputs | {name: last}, inputs | {name: x}) is False:
                     cycle.reject(name, f"has leapt from {last:g} to {x:g}, but no meter shows that")
         given = {k: x for k, x in cycle.readings.items() if k not in self._process.measurements}
         if self._point and given.keys() >= self._process.disturbances.keys():
