@@ -257,6 +257,9 @@ def _condition(running: Any) -> Callable[[Mapping[str, Any]], Any] | None:
             "running= takes a function of the readings, or for some tags the range in which the "
             f"plant runs, as in {{'feed': (5, None)}}, not {running!r}."
         ) from None
+    for name, (low, high) in ranges.items():
+        if not low <= high:
+            raise ModelError(f"running= gives '{name}' a range from {low:g} down to {high:g}.")
 
     def within(given: Mapping[str, Any]) -> bool:
         numbers = {name: as_float(given.get(name)) for name in ranges}

@@ -210,6 +210,9 @@ class Loop:
         A value replaces the limit's bound, and None restores the model's own. A penalty of None
         makes a limit hard.
         """
+        for given in (values, priorities, penalties):
+            if given is not None and not isinstance(given, Mapping):
+                raise DataError(f"set_limits takes mappings by the limits' names, not {given!r}.")
         known = self.optimizer.limit_scales
         self._orders.set_limits(known, values or {}, priorities or {}, penalties or {})
 
@@ -218,6 +221,8 @@ class Loop:
 
         A unit that has tripped may then be restarted, and a shutdown counts as over.
         """
+        if not all(isinstance(tag, str) for tag in tags):
+            raise DataError("Give each tag as an argument of its own: release('feed', 'T').")
         require_known(tags, self.process.inputs | self.process.measurements, "input or meter")
         self._intake.trust.release(tags)
 

@@ -21,6 +21,7 @@ from pyomo_rto.request import Request
 from pyomo_rto.stages import Cycle, Hold
 
 _STOPPED = 0.02  # of its last reading: a flow below this has stopped
+_GROSS = 20.0  # standard deviations
 _PART = 0.2  # of a tag's range or size
 _SHOWN = 0.25  # of the effect that a change should have: with less, the meters do not show it
 
@@ -49,7 +50,8 @@ class Trust:
         self._scene: Scene | None = None
         self._point: dict[str, float] = {}  # the inputs and disturbances, when last judged
         self._travel = 0.0
-        self._down: dict[str, float] = {}  # the meters that fell at a shutdown, and from where
+        self._down: dict[str, list[float]] = {}  # the meters that told a shutdown: from, and to
+        self._released = False
 
     def release(self, names: Collection[str]) -> None:
         """Believe these inputs and meters as they now are, and take the plant to be running."""
@@ -58,25 +60,28 @@ class Trust:
             self.meters.release(names)
             if self._down:
                 self.meters.release(self._down)
-            self._down = {}
+            self._down, self._released = {}, True
 
     def require_running(self, cycle: Cycle) -> None:
-        """Raise ``Hold`` from when most meters fall to zero by themselves, until half are back."""
+        """Raise ``Hold`` from when most meters collapse by themselves, until half are back."""
         readings, process = cycle.readings, self._process
         if self._down:
-            back = [k for k, x in self._down.items() if abs(readings.get(k, 0.0)) > 0.2 * abs(x)]
+            back = [
+                k for k, (a, b) in self._down.items() if (readings.get(k, b) - b) / (a - b) > 0.2
+            ]
             self._down = {} if 2 * len(back) >= len(self._down) else self._down
         elif self._point:
             self._down = self._collapse(cycle)
-        elif not any(readings.get(u, 0.0) for u in process.inputs) and cycle.measurements:
+        elif not self._released and all(readings.get(u) == 0 for u in process.inputs):
             idle = all(abs(x) < 3 * process.tags[k].noise(x) for k, x in cycle.measurements.items())
-            if idle and any(tag.own_limits()[0] > 0 for tag in process.inputs.values()):
-                raise Hold("the plant is shut down: every tag reads zero", code="shutdown")
+            stopped = sum(tag.own_limits()[0] > 0 for tag in process.inputs.values())
+            if cycle.measurements and stopped + idle > 1 and stopped:
+                raise Hold("the plant is shut down: every input reads zero", code="shutdown")
         if self._down:
             names = listed(map(repr, self._down), 3)
-            raise Hold(f"the plant is shut down: {names} fell to zero", code="shutdown")
+            raise Hold(f"the plant is shut down: {names} collapsed", code="shutdown")
 
-    def _collapse(self, cycle: Cycle) -> dict[str, float]:
+    def _collapse(self, cycle: Cycle) -> dict[str, list[float]]:
         process, readings, tags = self._process, cycle.readings, self._process.tags
         live = {
             name: meter.reading
@@ -107,8 +112,19 @@ class Trust:
         if process.modes:
             down = len(stopped) > 1 and not any(read[u] for u in expected)
         else:
-            down = len(stopped) == len(expected) or len(fallen) > max(0.75 * len(live), 1)
-        return fallen if down or len(unexplained(read)) > max(len(live) / 2, 1) else {}
+            down = len(stopped) == len(expected)
+        down |= len(unexplained(read)) > max(len(live) / 2, 1)
+        if not (down or process.modes):  # a flow stops, but a temperature only falls to the air's
+            model, meters = (
+                self._expectation.outputs(self._point | expected) or {},
+                self.meters.meters,
+            )
+            for name in live.keys() & model.keys() & readings.keys():
+                meter, x = meters[name], readings[name]
+                room = _GROSS * tags[name].noise(x) + 4 * abs(model[name] - meter.model)
+                fallen |= {name: meter.reading} if abs(x - meter.reading) > room else {}
+            down = len(fallen) > max(0.75 * len(live), 1)
+        return {name: [fallen[name], readings[name]] for name in live if name in fallen and down}
 
     def _witness(self, cycle: Cycle, a: Mapping[str, float], b: Mapping[str, float]) -> bool | None:
         """Whether the meters show the values ``b`` rather than ``a``. None if they cannot tell.
@@ -191,7 +207,7 @@ class Trust:
     ) -> dict[str, int]:
         """Take the doubtful meters out of the readings. Return what the adaptation must forget."""
         process, watch, offsets = self._process, self.meters, self.laboratory.offsets
-        self.laboratory.hand_over(cycle, slow)
+        retracted = self.laboratory.hand_over(cycle, slow)
         moved = ((k, values[k]) for k in (*process.inputs, *sorted(self._expectation.driving)))
         self._travel += math.hypot(
             *((x - self._point.get(k, x)) / process.scale(k) for k, x in moved)
@@ -209,13 +225,17 @@ class Trust:
             )
             for name, x in readings.items()
         }
-        model = (self._expectation.outputs(values, cycle.mode) or {}) if readings else {}
+        model = (
+            (self._expectation.outputs(values, cycle.mode) or {}) if process.measurements else {}
+        )
         steady = self._steady and cycle.steadiness == 1
         flags = steady, reconciles, can_move
         scene = Scene(cycle, values, model, self._travel, readings, stds, estimates, *flags)
-        self._scene, doubted = scene, watch.doubts
+        self._scene, scene.faulty = scene, retracted
+        doubted = [name for name, doubt in watch.doubts.items() if doubt.kind != "missing"]
         for name, offset in self.laboratory.offsets.items():
             watch.shift(scene, name, offsets.get(name, 0.0) - offset)
+        watch.miss(scene, process.measurements.keys() & cycle.bad.keys() - skipped)
         watch.judge(scene)
 
         doubts, cycle.under_test = watch.doubts, set(watch.due_for_test(scene) if can_move else ())

@@ -71,6 +71,19 @@ class Balances:
                 found.append(Conflict(named, lasting))
         return found
 
+    def covers(self, name: str, readings: Mapping[str, float]) -> bool:
+        """Whether a meter's quantity follows from some readings of the others."""
+        for names, matrix in self._networks:
+            if name in names:
+                absent = [j for j, other in enumerate(names) if other not in readings]
+                others = [j for j in absent if names[j] != name]
+                ranks = (
+                    np.linalg.matrix_rank(matrix[:, js], 1e-9) if js else 0
+                    for js in (absent, others)
+                )
+                return bool(next(ranks) > next(ranks))
+        return False
+
     def get_state(self) -> dict[str, list[float]]:
         """Return the running means."""
         return dict(self._means)

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
 
-from pyomo_rto.data.trust.expectation import is_sentinel
+import numpy as np
+
+from pyomo_rto.data.trust.expectation import is_sentinel, is_wild
 from pyomo_rto.process import Process
 from pyomo_rto.stages import Cycle, Hold
 
@@ -19,6 +21,9 @@ _FAR = 0.5  # this far outside its bounds, a read-back is believed only if the m
 _CLEAR = 0.01  # a move that an input cannot be mistaken to have ignored
 _NUDGE = 0.004  # the room that is left beyond a stop, in which the input can show that it is free
 
+_LEAST = 0.002  # a smaller offset from the setpoint does no harm
+
+_OFFSETS = 4  # cycles in which an offset must have been the same
 _RETRY = 20  # cycles after which a stop is tried again
 
 Witness = Callable[[Mapping[str, float], Mapping[str, float]], bool | None]
@@ -35,6 +40,8 @@ class _Input:
     free: bool = False  # whether somebody else was setting it in the last cycle
     misses: list[float] = field(default_factory=list)  # how far off the last read-backs were
     followed: list[float] | None = None  # a setpoint and the input, when it last followed
+    offset: float = 0.0  # by which the input settles above its setpoint
+    gaps: list[list[float]] = field(default_factory=list)  # the last setpoints, and that for each
     stops: list[list[float]] = field(default_factory=list)  # direction, place and cycle
 
 
@@ -48,6 +55,7 @@ class InputWatch:
     def __init__(self, process: Process) -> None:
         self._process = process
         self._inputs: dict[str, _Input] = {}
+        self._released: set[str] = set()  # in this cycle
         self._checked = 0  # the last cycle in which the read-backs were seen
 
     def note_write(self, setpoints: Mapping[str, float], arrived: Collection[str]) -> None:
@@ -84,6 +92,7 @@ class InputWatch:
         ``free`` are the inputs that somebody else is setting. ``witness(a, b)`` says whether the
         meters show the plant at the inputs ``b`` and not at ``a``, or None if they cannot tell.
         """
+        self._allow_for_offsets(cycle, free)
         process, read = self._process, cycle.inputs
         if cycle.number > self._checked + 1:  # anything may have happened in the meantime
             for each in self._inputs.values():
@@ -107,7 +116,13 @@ class InputWatch:
                 doubts[name] = f"reads back {x:g}, far outside its bounds"
             elif known is not None and not (name in free or known.free):
                 moved.append(name)
-        if moved and not doubts and witness(expected, read) is False:
+            # Nobody says where this one should be, but it may have died.
+            elif (x == 0 != inside) if known is None else (x != inside or is_wild(x, usual)):
+                there = read | {name: inside if known is None else usual}
+                if name not in self._released and witness(there, read) is False:
+                    doubts[name] = f"reads back {x:g}, which the meters contradict"
+        released, self._released = self._released, set()
+        if set(moved) - released and not doubts and witness(expected, read) is False:
             for name in moved:
                 doubts[name] = (
                     f"reads back {read[name]:g}, but the meters show it at {expected[name]:g}"
@@ -129,6 +144,41 @@ class InputWatch:
             f"the input '{k}' has moved by itself, from {expected[k]:g} to {read[k]:g}"
             for k in moved
         )
+
+    def _allow_for_offsets(self, cycle: Cycle, free: Collection[str]) -> None:
+        """Take from a read-back the amount by which it always settles beside its setpoint.
+
+        The loop then works in setpoints, and the adaptation takes in what the offset does.
+        Otherwise each write would miss the optimum, or a limit, by that amount.
+        """
+        for name, known in self._inputs.items():
+            size, old = self._process.scale(name), known.offset
+            if name in free or known.stops or known.left_alone:
+                known.gaps = []
+            elif known.written is not None and known.unsure is None:
+                gap = cycle.readings[name] - known.written
+                known.gaps = [*known.gaps, [known.written, gap]][-_OFFSETS:]
+                setpoints, gaps = np.transpose(known.gaps)
+                usual = float(np.median(gaps))
+                # An input that lags behind a ramp, or that has stuck, has no offset.
+                lags = (np.diff(setpoints) * np.sign(usual) < -abs(usual) / 2).all()
+                steady = gaps.size == _OFFSETS and np.ptp(gaps) < abs(usual) / 2
+                if abs(gap) < abs(old) / 4:
+                    known.offset = 0.0
+                elif steady and not lags and _LEAST * size < abs(usual - old):
+                    known.offset = usual if abs(usual) < _NOISIEST * size else old
+            if change := known.offset - old:
+                known.believed, known.misses = known.believed - change, []
+                known.followed = known.followed and [known.followed[0], known.followed[1] - change]
+            if known.offset:
+                cycle.readings[name] -= known.offset
+                cycle.report[f"offset.{name}"] = known.offset
+                if cycle.samples is not None and name in cycle.samples:
+                    cycle.samples = cycle.samples.assign(
+                        **{name: cycle.samples[name] - known.offset}
+                    )
+                if change:
+                    cycle.notes.append(f"'{name}' settles {known.offset:+.3g} off its setpoint")
 
     def _look_past_stuck_read_backs(self, cycle: Cycle, still: list[str], witness: Witness) -> None:
         """Take the setpoint for an input whose read-back has ignored it, if the meters have not."""
@@ -172,6 +222,7 @@ class InputWatch:
 
     def release(self, names: Collection[str]) -> None:
         """Set these inputs again, wherever they are."""
+        self._released |= set(names)
         for name in self._inputs.keys() & set(names):
             self._inputs[name].left_alone, self._inputs[name].stops = "", []
 

@@ -7,13 +7,15 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from pyomo_rto.data.buffer import LateResult, Sample
-from pyomo_rto.data.trust.expectation import Expectation, is_sentinel
+from pyomo_rto.data.trust.expectation import Expectation, is_sentinel, is_wild
 from pyomo_rto.data.trust.meter import CLEAR, Meter
 from pyomo_rto.process import Process
 from pyomo_rto.process.limits import aliases
 from pyomo_rto.stages import Cycle
 
 _DRIFT = 0.1  # of one comparison's variance: how much an analyser's bias may drift between two
+_GROSS = 50.0  # standard deviations
+_ALL = 10_000  # results
 _OVERDUE = 3.0  # times the longest wait so far
 
 
@@ -43,9 +45,17 @@ class Laboratory:
         """Queue some results."""
         self._waiting = sorted([*self._waiting, *results], key=lambda result: result.time)
 
-    def hand_over(self, cycle: Cycle, slow: Collection[str]) -> None:
-        """Check the results, correct the analysers, and put what counts in ``cycle.late``."""
+    def hand_over(self, cycle: Cycle, slow: Collection[str]) -> dict[str, int]:
+        """Check the results, correct the analysers, and put what counts in ``cycle.late``.
+
+        Return how many earlier results of each tag have been overruled.
+        """
         assert cycle.past is not None
+        self._overruled: dict[str, int] = {}
+        surprises, self._surprises = self._surprises, []
+        for name, x, time in surprises:  # their analysers' readings have been judged since
+            if (sample := cycle.past.at(time)) is not None:
+                self._compare(LateResult(name, x, time, sample), judged=True)
         names = (k for k in cycle.measurements if k in slow or k in self._corrected)
         present = [LateResult(k, cycle.readings[k], cycle.seconds, cycle.past[-1]) for k in names]
         cycle.late = []
@@ -56,7 +66,7 @@ class Laboratory:
                 if on_time:
                     del cycle.readings[result.tag]
                 continue
-            self._compare(result)
+            self._compare(result, judged=not on_time)
             _, last, longest = self._pace.get(result.tag, (0, cycle.seconds, 0.0))
             self._pace[result.tag] = [
                 result.value,
@@ -73,6 +83,7 @@ class Laboratory:
             cycle.report[f"offset.{name}"] = offset
             if cycle.samples is not None and name in cycle.samples:
                 cycle.samples = cycle.samples.assign(**{name: cycle.samples[name] - offset})
+        return self._overruled
 
     def is_overdue(self, name: str, now: float) -> bool:
         """Whether a tag has been silent for much longer than ever before."""
@@ -92,17 +103,25 @@ class Laboratory:
         if model is None:
             return ""
         std, known = process.tags[name].noise(x), self._last.get(name, [])
-        for reading, then in known:
+        if not known and is_wild(x, model) and abs(x - model) > _GROSS * std:
+            # A first result has only the model to go by. One that warns of a limit is heeded.
+            slopes = self._expectation.influence(name, values, sample.mode)[0].values()
+            known = [[model, model]] * any(slope * (x - model) < 0 for slope in slopes)
+        for place, (reading, then) in enumerate(known):
             meter = Meter(reading, then, 0.0)
             room = CLEAR * meter.noise(std) + meter.leeway * abs(model - then)
             if meter.is_plausible(x, model) or abs(x - meter.expected(model)) < room:
+                self._overruled |= {name: _ALL} if place else {}
                 known = []
                 break
         self._last[name] = [*known[:1], [x, model]]
         return "is far from the last one, and is left out until the next agrees" if known else ""
 
-    def _compare(self, result: LateResult) -> None:
-        """Update the offsets by a Kalman filter. A surprise starts it afresh."""
+    def _compare(self, result: LateResult, *, judged: bool) -> None:
+        """Update the offsets by a Kalman filter. A surprise starts it afresh.
+
+        It may be a spike of the analyser, so it waits until that reading has been ``judged``.
+        """
         reference = self._process.tags[result.tag]
         for name in self._corrected.get(result.tag, ()):
             if (reading := result.sample.values.get(name)) is not None:
@@ -113,6 +132,9 @@ class Laboratory:
                 miss = reading - tag.from_model(reference.to_model(result.value)) - offset
                 variance += _DRIFT * noise
                 fresh = variance == math.inf or miss**2 > 16 * (variance + noise)
+                if fresh and variance < math.inf and not judged:
+                    self._surprises = [*self._surprises, list(result[:3])]
+                    continue
                 gain = 1.0 if fresh else variance / (variance + noise)
                 self._offsets[name] = [offset + gain * miss, gain * noise]
 
@@ -131,6 +153,7 @@ class Laboratory:
         """Return the results that wait, the last ones, and the offsets."""
         return {
             "waiting": [[*result[:3], list(result.sample)] for result in self._waiting],
+            "surprises": self._surprises,
             "last": dict(self._last),
             "pace": dict(self._pace),
             "offsets": dict(self._offsets),
@@ -144,6 +167,8 @@ class Laboratory:
             if name in self._process.measurements
         ]
         self._last: dict[str, list[list[float]]] = dict(state.get("last", {}))
+        surprises = state.get("surprises", ())
+        self._surprises: list[Any] = [x for x in surprises if x[0] in self._corrected]
         self._pace: dict[str, list[float]] = dict(state.get("pace", {}))
         corrected = {name for names in self._corrected.values() for name in names}
         stored = state.get("offsets", {})

@@ -16,6 +16,7 @@ CLEAR = 5.0
 _PLAUSIBLE = (0.47, 2.1)
 _ANSWER = (0.6, 1.6)  # the share of the expected answer that counts as one
 _UNTRIED = (0.5, 2.5)  # the same, while it is not known how well the model predicts answers
+_KELVIN = 273.15
 _UNSETTLED = 0.5  # of an answer after a cycle, in a plant that settles in six
 _LEEWAY = (0.3, 2.0, 4.0)  # for the model's error, in units of a move's effect: least, first, most
 
@@ -28,7 +29,7 @@ class Doubt:
     ----------
     kind
         "leapt" until it is tested, and then "failed" if it answered too little, or else
-        "unproven"; "frozen"; "outvoted"; or "unbalanced".
+        "unproven"; "frozen"; "missing"; "outvoted"; or "unbalanced".
     reading, model, cycle
         The doubtful reading from which an answer is measured, the model's value then, and when.
     influence, margins
@@ -68,6 +69,9 @@ class Meter:
         leap that was followed.
     pending
         How much of the last moves' effects may still be to come, if the plant has not settled.
+    last, proven
+        The error of the last reading that differed, with the count before it; and the count at
+        which the meter last passed a test.
     """
 
     reading: float
@@ -83,6 +87,8 @@ class Meter:
     flat: list[float] | None = None
     before: list[float] | None = None
     pending: float = 0.0
+    last: list[float] | None = None
+    proven: int | None = None
     doubt: Doubt | None = None
 
     @property
@@ -112,7 +118,9 @@ class Meter:
         if effect > CLEAR * noise:
             needed = 3 * (miss - 2 * noise) / effect
             self.leeway = min(max(self.leeway / 2, needed, _LEEWAY[0]), _LEEWAY[2])
-        if abs(change) > 2 * CLEAR * noise:
+        self.last = [reading - self.expected(model), self.count]
+        # A reading that stays flat may be stuck, and must not teach that no answer is due.
+        if abs(change) > 2 * CLEAR * noise and abs(reading - self.reading) > 4 * noise:
             gain = (reading - self.reading) / change
             self.gain = gain if self.gain is None else (self.gain + gain) / 2
         self.pending = _UNSETTLED * (self.pending + max(abs(change), miss))
@@ -151,10 +159,16 @@ class Meter:
         if self.is_plausible(*leap) or not (self.doubt.influence or self.is_wild(*leap)):
             level = self.doubt.reading / self.expected(self.doubt.model)
         low, high = _ANSWER if self._known_gain else _UNTRIED
+        # A model that has never predicted this meter cannot say how much it should answer.
+        if self.leeway >= _LEEWAY[2] and self.is_plausible(*leap):
+            low, high = 0.2, 5.0
         low, high, doubt = low * min(level, 1.0), high * max(level, 1.0), self.noise(std) / abs(due)
         if level == 1.0 and low - doubt < share < low + 2 * doubt:  # luck must not pass a fault
             return None
-        return share, low <= share <= high
+        # A change between kelvin and Celsius leaves the answers as they were.
+        shift = abs(self.doubt.reading - self.expected(self.doubt.model))
+        celsius = abs(shift - _KELVIN) < min(CLEAR * self.noise(std) + 0.02 * _KELVIN, 20.0)
+        return share, low <= share <= high and not celsius
 
     def steeper(self, share: float, std: float) -> bool:
         """Whether the leap came with a move, which it answered by the same ``share`` as the test.

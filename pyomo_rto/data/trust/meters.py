@@ -105,7 +105,12 @@ class MeterWatch:
             error = x - meter.expected(scene.model[name])
             if self._is_frozen(scene, name):
                 why = f"is frozen at {x:.10g}: it has not changed although the inputs have"
-                self._doubt(scene, name, "frozen", why)
+                influence = self._doubt(scene, name, "frozen", why).influence
+                # At the end of its range, its last change fell short already.
+                short, count = meter.last or (0.0, 0)
+                relaxed = any(slope * short < 0 for slope in influence.values())
+                if relaxed and abs(short) > 3 * meter.noise(scene.stds[name]):
+                    scene.faulty[name] = meter.count - int(count)
             elif abs(error) > self._room(scene, name) and not self._is_back(scene, name):
                 leaps[name] = error
         if leaps:
@@ -125,6 +130,22 @@ class MeterWatch:
             elif meter.doubt is None and x != meter.reading:
                 meter.learn(x, model, scene.travel, scene.stds[name])
                 self._watch_for_creep(scene, name)
+
+    def miss(self, scene: Scene, names: Collection[str]) -> None:
+        """Be as careful without a meter as with a dead one, unless a balance stands in for it."""
+        for name, doubt in self.doubts.items():
+            if doubt.kind == "missing" and name not in names:
+                self.meters[name].doubt = None
+                if self.meters[name].guessed:
+                    del self.meters[name]
+        for name in sorted(scene.model.keys() & names):
+            model, std = scene.model[name], self._process.tags[name].noise(scene.model[name])
+            meter = self.meters.setdefault(name, Meter(model, model, scene.travel, guessed=True))
+            if meter.doubt is None:
+                alone = not self._balances.covers(name, self._believed(scene))
+                influence = self._influence(scene, name, _GROSS * std, own=True) if alone else {}
+                why, number = scene.cycle.bad[name], scene.cycle.number
+                meter.doubt = Doubt("missing", why, meter.reading, meter.model, number, influence)
 
     def _meet(self, scene: Scene, name: str) -> None:
         """Doubt a first reading that is a code, or that is zero and would hide a limit."""
@@ -312,10 +333,13 @@ class MeterWatch:
         assert meter.flat is not None
         reading, then, count = meter.flat
         change, noise = model - then, meter.noise(scene.stds[name])
-        if abs(change) < max(2 * CLEAR * noise, _SLIGHT * abs(reading)) or meter.count < count + 2:
+        early = meter.count < count + 2 and abs(change) < _GROSS * noise
+        if early or abs(change) < max(2 * CLEAR * noise, _SLIGHT * abs(reading)):
             return
         meter.flat = [meter.reading, model, meter.count]
-        if not (scene.steady and scene.can_move and (meter.gain or 1.0) > 0.2):
+        # Along a limit, a wrong model expects changes that never come. A test settles that.
+        lately = meter.proven is not None and 0 <= meter.count - meter.proven < _RETEST
+        if lately or not (scene.steady and scene.can_move):
             return
         influence = self._influence(scene, name, change)
         if influence and all(slope * change > 0 for slope in influence.values()):
@@ -344,6 +368,16 @@ class MeterWatch:
             meter.doubt = None  # it lives, and is judged as any other
             return False
         if doubt.kind == "outvoted":
+            if (
+                scene.reconciles and scene.estimates
+            ):  # it may have been the old level that was wrong
+                values = scene.values | dict(scene.estimates)
+                fitted = (self._expectation.outputs(values, scene.cycle.mode) or {}).get(
+                    name, x + error
+                )
+                if abs(x - fitted) < min(3 * noise, abs(error) / 3):
+                    scene.faulty[name], meter.count = meter.count, 0
+                    return True
             if abs(since) > self._room(scene, name) + 0.1 * abs(doubt.reading - meter.reading):
                 meter.doubt = None
             return doubt.expires is not None and number >= doubt.expires
@@ -360,6 +394,7 @@ class MeterWatch:
             self._doubt(scene, name, "leapt", why, doubt.influence)
         elif answer is not None and (scene.steady or age >= longest - 2):
             if answer[1] and x != doubt.reading:
+                meter.proven = meter.count
                 meter.before = [meter.reading, meter.model, meter.count]
                 return True
             self._fail(scene, name, answer[0])
@@ -395,7 +430,8 @@ class MeterWatch:
             meter, x = self.meters[name], scene.readings[name]
             error = x - meter.expected(scene.model[name])
             # A warning that may well be true is heeded, and that move is test enough.
-            warns = bool(error) and all(slope * error > 0 for slope in doubt.influence.values())
+            leapt = abs(error) > meter.noise(scene.stds[name])
+            warns = leapt and all(slope * error > 0 for slope in doubt.influence.values())
             if doubt.kind == "leapt":
                 wanted = not (warns and meter.is_plausible(x, scene.model[name]))
             else:
