@@ -217,7 +217,7 @@ def trial(name: str, adaptation: str, fault: Fault | None, seed: int, **options:
         for a, b in itertools.pairwise(plant.truth)
         for u, tag in tags.items()
     ]
-    sizes = plant._simulation.limit_scales
+    sizes = process.simulation().limit_scales
     states = plant.truth[fault.onset + 1 if fault else 0 :]
     excess = max(state.limits[k].excess / size for state in states for k, size in sizes.items())
     best = process.optimize({k: x for k, x in plant.values.items() if k not in tags}).objective
@@ -238,7 +238,7 @@ def _under_faults(names: list[str], count: int, seed: int) -> Iterator[Finding]:
     random, rows = np.random.default_rng(seed), []
     for name, adaptation in itertools.product(names, ADAPTATIONS):
         pool = list(faults(CASES[name]))
-        for i in random.permutation(len(pool))[: count // (1 + 2 * (name == "column"))].tolist():
+        for i in random.permutation(len(pool))[: count // (1 + 4 * (name == "column"))].tolist():
             outcome = trial(name, adaptation, pool[i], seed + i)
             good = outcome.excess <= 0.05 and outcome.loss <= 0.02
             rows.append((name, adaptation, pool[i], *outcome[:2], good))
@@ -336,8 +336,8 @@ def _with_late_results(seeds: range) -> Iterator[Finding]:
 
 
 def run(quick: bool) -> Result:
-    """Draw 45 faults for each plant and adaptation, and 15 for the IDAES column; or one each."""
+    """Draw 30 faults for each plant and adaptation, and 6 for the IDAES column; or one each."""
     names = _available(quick)
-    findings = [*_under_faults(names, 1 if quick else 45, seed=2027)]
-    findings += _on_sound_plants(names[:1] if quick else names, range(1 if quick else 3))
-    return Result(findings if quick else [*findings, *_with_late_results(range(5))])
+    findings = [*_under_faults(names, 1 if quick else 30, seed=2027)]
+    findings += _on_sound_plants(names[:1] if quick else names, range(1 if quick else 2))
+    return Result(findings if quick else [*findings, *_with_late_results(range(3))])

@@ -15,6 +15,7 @@ from pyomo_rto.stages import Cycle
 _PROBE = 0.05  # of an input's range, in a direction that no nearby point has explored
 _EXPLORED = 0.02
 _NEGLIGIBLE = 1e-3
+_TRIES = 4  # directions in one cycle
 _CAUTION = 2.0  # standard deviations between a new point and a limit
 
 
@@ -71,6 +72,9 @@ class Excitation:
         planned = self._scaled(setpoints)
         point = self._cautious(planned + self._doubt(turn, negligible))
         unexplored = list(self._unexplored(point))
+        if len(unexplored) > _TRIES:  # each costs four solves, so the others take turns
+            others = np.roll(unexplored[1:], -turn * (_TRIES - 1), axis=0)
+            unexplored = [unexplored[0], *others[: _TRIES - 1]]
         for direction in unexplored:
             tried = [self._cautious(point + sign * _PROBE * direction) for sign in (1, -1)]
             gains = [round(abs((x - point) @ direction) / _PROBE, 3) for x in tried]
