@@ -223,3 +223,48 @@ def test_a_wider_confidence_holds_the_true_gain(seed):
 def test_bad_arguments(plain, options, words):
     with pytest.raises(rto.RTOError, match=words):
         rto.audit(**{"process": plain[0], "history": plain[1]} | options)
+
+
+class Ringing:
+    """A boiler whose steam dips after each move and swings back, as under a controller."""
+
+    def __init__(self):
+        self.plant = rto.SimulatedPlant(boiler.process(max_step=0.8), start={"k": 1.1}, seed=0)
+        self.write, self.fuel, self.swing, self.lost = self.plant.write, 1.0, 0j, 0.0
+
+    def read(self):
+        reading = self.plant.read()
+        self.swing = (0.3 + 0.6j) * self.swing - 0.5 * (reading["fuel"] - self.fuel)
+        self.fuel, self.lost = reading["fuel"], self.lost - 6 * self.swing.real
+        return reading | {"steam": reading["steam"] + self.swing.real}
+
+
+def test_a_transient_is_not_carried_to_the_baseline():
+    """The readings are recorded as they came, for the loop's own screening is not the point."""
+    plant, records = Ringing(), []
+    for cycle in range(30):
+        reading = plant.read()
+        records.append(Record(cycle, "moved", "", readings=reading, estimates={"k": 1.1}))
+        plant.write({"fuel": min(reading["fuel"] + 0.8, 5.6)})
+    process, plain, _ = run(1)
+    audit = rto.audit(process, rto.History(records, plain.tags))
+    true = gains(plant.plant.to_frame()).sum() - plant.lost
+    assert audit.interval[0] < true < audit.interval[1]
+    assert audit.gain == approx(true, rel=0.1)
+
+
+def assayed(best):
+    """Only a laboratory sees what the mill makes."""
+    m = mill(best).model
+    result = rto.Measurement(m.made, std=0.01, delay="2h")
+    hum = rto.Measurement(m.noise, std=0.01)
+    return rto.Process(m, inputs={"u": m.u}, measurements={"lab": result, "hum": hum})
+
+
+def test_a_late_result_counts_at_the_inputs_of_its_sample():
+    plant = rto.SimulatedPlant(assayed(2), laboratory={"lab": "3h"})
+    history = rto.Loop(assayed(3.2), plant, period="1h").run(20)
+    true = sum(3 * (1 - (u - 2) ** 2) for u in plant.to_frame()["u"])
+    audit = rto.audit(assayed(3.2), history)
+    assert audit.interval[0] < true < audit.interval[1] < 2 * true  # the model claims over 250
+    assert audit.gain == approx(true, rel=0.15)

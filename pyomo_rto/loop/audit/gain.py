@@ -26,7 +26,11 @@ from pyomo_rto.process import Process
 from pyomo_rto.process.expressions import leaves
 
 _UNSEEN = 0.3  # the standard error that is assumed for a response which no sensor can check
+_UNSTEADY = 0.5  # the transient of a cycle that was not steady, against that of the largest move
 _EVIDENCE = 200  # readings of each sensor to learn from; the cost grows with the cube of this
+# A parameter that moves a sensor by less than this share of its range has no effect on it. The
+# slope is then round-off, which would look like a wild pattern once it was scaled to 1.
+_ROUND_OFF = 1e-6
 _NEGLIGIBLE = 1e-4  # of the largest, below which a sensor's bearing on the objective is ignored
 
 
@@ -270,7 +274,7 @@ class _Comparison:
         loads = np.array([[p.values[k] for k in self._process.disturbances] for p in points])
         elapsed = np.array([p.elapsed for p in points])
         time = (elapsed - elapsed.min()) / (np.ptp(elapsed) or 1.0)
-        position, order = self._position(points), self._by_worth()
+        position, order, unrest = self._position(points), self._by_worth(), self._unrest()
         noise = np.reshape(
             [
                 [tag.noise(x) for tag, x in zip(sensors.values(), row, strict=True)]
@@ -283,6 +287,8 @@ class _Comparison:
         sizes = np.fmax(np.ptp(outputs, axis=0), quantiles[1] - quantiles[0])
         sizes = np.maximum(sizes, np.maximum(noise.mean(axis=0), 1e-9 * abs(outputs).max(axis=0)))
         bearing = abs(weights).max(axis=0) * sizes
+        values = points[0].values
+        magnitudes = np.array([abs(values[name]) or 1.0 for name in self._process.parameters])
         residuals, variance, unread = np.zeros(outputs.shape), 0.0, []
         for j, name in enumerate(sensors):
             if not bearing[j] > _NEGLIGIBLE * bearing.max():
@@ -296,10 +302,11 @@ class _Comparison:
                 continue
             # A load is as far away as it moves this sensor, so a mere price is no distance.
             reach = np.sqrt((slopes[:, j, count:] ** 2).mean(axis=0)) / sizes[j]
-            patterns = np.column_stack([slopes[:, j, :count], outputs[:, j]])
-            patterns = patterns[:, abs(patterns).max(axis=0) > 0]
+            patterns = np.column_stack([slopes[:, j, :count] * magnitudes, outputs[:, j]])
+            patterns = patterns[:, abs(patterns).max(axis=0) > _ROUND_OFF * sizes[j]]
             patterns = patterns / abs(patterns).max(axis=0) if patterns.size else time[:, None] * 0
-            places = mismatch.Places(position, 2 * reach * loads, time, outputs[:, j], patterns)
+            distant = 2 * reach * loads
+            places = mismatch.Places(position, distant, time, outputs[:, j], patterns, unrest)
             scatter = np.maximum(noise[rows, j], 1e-4 * sizes[j])
             found = mismatch.learn(places, rows, seen[rows, j], scatter, shares * weights[:, j])
             residuals[:, j], variance = found.residuals, variance + found.variance
@@ -318,6 +325,13 @@ class _Comparison:
         modes = pd.DataFrame([p.account.mode for p in points])
         terms = pd.get_dummies(modes).to_numpy(float) if modes.size else np.zeros((len(points), 0))
         return np.hstack([inputs / max(np.quantile(apart, 0.8), apart.max() / 3, 1e-6), terms])
+
+    def _unrest(self) -> np.ndarray:
+        """How far from rest the plant may be at each point. The baseline makes no moves."""
+        moved, unsteady = np.array([(v.moved, v.unsteady) for v in self._visits]).T
+        actual = np.maximum(moved / (moved.max() or 1.0), _UNSTEADY * unsteady)
+        baseline = np.where(moved == 0, actual, 0.0)  # until the first move, they are one plant
+        return np.concatenate([actual, baseline, np.zeros(len(self._past))])
 
     def _by_worth(self) -> np.ndarray:
         """Order the points with readings: first those near the baseline, then all over the run."""

@@ -1,8 +1,8 @@
 """Learn how one sensor differs from the model, and carry that to the baseline with its doubt.
 
-The residual r of a sensor is a Gaussian process (Kennedy and O'Hagan, 2001), of three parts:
+The residual r of a sensor is a Gaussian process (Kennedy and O'Hagan, 2001), of four parts:
 
-    r = structural error (inputs, loads) + drift (time) + noise
+    r = structural error (inputs, loads) + drift (time) + transient (recent moves) + noise
 
 A plant that moves away from its baseline while it drifts leaves the first two hard to tell apart.
 So their sizes are not fitted. Every size on a grid counts by its likelihood, and the disagreement
@@ -18,14 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyomo_rto.loop.audit.survey import SETTLING
+
 # Over what distance the structural error bends, where 1 is the way from the baseline to the plant.
 _LENGTHS = (1.0, 2.5, 6.0)
 # Its size, as a share of how much the sensor varies. No model is believed to better than 6%.
 _SIZES = np.geomspace(0.06, 3.0, 8)
 # The drift over the whole run against that size. Half of the prior is on a plant that has none.
 _DRIFTS = (0.3, 1.5, 7.0)
-_RINGING = 3.0  # cycles for which a transient lasts
+# The largest transient against that size. It can dwarf the error of a good steady model.
+_TRANSIENTS = (1.5, 7.0, 30.0)
+_SEEN = 0.5  # the unrest at which a reading must have been taken, for a transient to be considered
 _STEP = 4.0  # standard deviations between two readings, from which a step is worth considering
+_ALONE = 2.0  # times the changes before and after it, which a step must be too
 # The noise against the declared one. Means of many samples have less, and transients more.
 _NOISES = np.geomspace(0.01, 100.0, 17)
 _NOISE_PRIOR = -2.0 * np.log1p(np.log(_NOISES) ** 2 / 1.5)  # heavy tails about the declared noise
@@ -52,6 +57,8 @@ class Places:
         The model's value of the sensor.
     patterns
         How the sensor would change with each parameter or with its own gain, scaled to 1.
+    unrest
+        How large a transient may be there, from 0 at rest to 1 after the largest move.
     """
 
     settings: np.ndarray
@@ -59,6 +66,7 @@ class Places:
     time: np.ndarray
     modelled: np.ndarray
     patterns: np.ndarray
+    unrest: np.ndarray
 
 
 class Mismatch(NamedTuple):
@@ -83,16 +91,20 @@ def learn(
     kept = np.append(0.0, leaps) * np.append(leaps, -leaps[-1:].sum()) >= 0
     rows, residuals, noise = rows[kept], residuals[kept], noise[kept]
     size = max(np.ptp(places.modelled), np.ptp(residuals), noise.mean())
-    courses = _courses(places.time, rows, _leaps(places, rows, residuals, noise))
-    priors = [_Prior(places, length, courses) for length in _LENGTHS]
-    first, misfit = _average(priors, rows, residuals, noise, size, weights)
+    courses = _courses(places.time, rows, _steps(_leaps(places, rows, residuals, noise), residuals))
+    # Nothing would limit a transient that no reading saw, as between a laboratory's samples.
+    unrest = places.unrest * (places.unrest[rows].max() >= _SEEN)
+    transient = np.outer(unrest, unrest) * _fading(places.time, rows)
+    priors = [_Prior(places, length, courses, transient) for length in _LENGTHS]
+    _, lasting, misfit = _average(priors, rows, residuals, noise, size, weights)
     # Go again without wild readings. A drift scales what the plant does, and not what the model
-    # says, so the patterns are now corrected too.
+    # says, so the patterns are now corrected too. A transient stays out of them, or a drift with
+    # that very pattern would seem to explain it.
     kept = misfit <= max(_OUTLIER, np.quantile(misfit, 0.8))
-    ratio = 1 + first.residuals / np.where(places.modelled == 0, np.inf, places.modelled)
+    ratio = 1 + lasting / np.where(places.modelled == 0, np.inf, places.modelled)
     for prior in priors:
         prior.drifts_like(places.patterns * ratio.clip(1 / 3, 3)[:, None])
-    found, _ = _average(priors, rows[kept], residuals[kept], noise[kept], size, weights)
+    found, *_ = _average(priors, rows[kept], residuals[kept], noise[kept], size, weights)
     return Mismatch(found.residuals, _CAUTION**2 * found.variance)
 
 
@@ -110,24 +122,46 @@ def _leaps(
     return np.where(abs(changes) > _STEP * usual + moving, changes, 0.0)
 
 
+def _steps(leaps: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Keep the leaps that stand alone. One among other large changes is part of a transient."""
+    changes = np.pad(abs(np.diff(residuals)), 1)
+    return np.where(abs(leaps) > _ALONE * np.maximum(changes[:-2], changes[2:]), leaps, 0.0)
+
+
+def _fading(time: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the correlation in time of something that lasts for a few cycles."""
+    spacings = np.diff(time[rows])
+    cycle = np.quantile(spacings[spacings > 0], 0.1) if spacings.any() else 1.0
+    return np.exp(-abs(np.subtract.outer(time, time)) / (SETTLING * cycle))
+
+
 def _courses(time: np.ndarray, rows: np.ndarray, leaps: np.ndarray) -> list[np.ndarray]:
     """Return covariances in time for the ways to drift: at random, smoothly, briefly, in steps."""
     early, late = np.minimum.outer(time, time), np.maximum.outer(time, time)
     courses = [early, 0.7 * early * late + 0.15 * early**2 * (3 * late - early)]
-    if (spacings := np.diff(time[rows])).any():  # a plant that rings comes back to where it was
-        courses.append(
-            np.exp((early - late) / (_RINGING * np.quantile(spacings[spacings > 0], 0.1)))
-        )
+    if np.ptp(time[rows]):  # a plant that rings comes back to where it was
+        courses.append(_fading(time, rows))
     if leaps.any():
         clock = np.interp(time, time[rows], np.append(0, np.cumsum(leaps**2) / (leaps @ leaps)))
         courses.append(np.minimum.outer(clock, clock))
     return courses
 
 
+class _Option(NamedTuple):
+    """One covariance of the grid."""
+
+    columns: np.ndarray  # at the rows that were seen
+    lasting: np.ndarray  # the same without the transient
+    weighted: np.ndarray  # its weighted sum
+    odds: float
+
+
 class _Prior:
     """The covariances of the structural error and of each kind of drift, for a size of 1."""
 
-    def __init__(self, places: Places, length: float, courses: list[np.ndarray]) -> None:
+    def __init__(
+        self, places: Places, length: float, courses: list[np.ndarray], transient: np.ndarray
+    ) -> None:
         position, patterns = np.hstack([places.settings, places.loads]), places.patterns
         position = position - position.mean(axis=0)
         apart = 5**0.5 * cdist(position, position) / length
@@ -137,7 +171,7 @@ class _Prior:
         # An offset, a bend, a tilt, and wrong parameters whose values differ from place to place.
         self.structural = 1.0 + smooth + 0.5 * position @ position.T
         self.structural += varying @ varying.T * (1 + 2 * smooth)
-        self._courses = courses
+        self._courses, self._transient = courses, transient
         self.drifts_like(patterns)
 
     def drifts_like(self, patterns: np.ndarray) -> None:
@@ -145,15 +179,20 @@ class _Prior:
         like = patterns @ patterns.T / max((patterns**2).sum(axis=1).mean(), 1e-12)
         self._effect = _BIAS + _PARAMETRIC * like + _OTHER * self._smooth
 
-    def options(self, rows: np.ndarray, weights: np.ndarray) -> Iterator[tuple[Any, Any, float]]:
-        """Yield each total covariance's columns at ``rows``, its weighted sum, and its odds."""
+    def options(self, rows: np.ndarray, weights: np.ndarray) -> Iterator[_Option]:
+        """Yield each total covariance."""
         columns, weighted = self.structural[:, rows], self.structural @ weights
-        yield columns, weighted, len(_DRIFTS) * len(self._courses)
+        yield _Option(columns, columns, weighted, len(_DRIFTS) * len(self._courses))
         for course in self._courses:
             drift = course * self._effect
             more, summed = drift[:, rows], drift @ weights
             for ratio in _DRIFTS:
-                yield columns + ratio**2 * more, weighted + ratio**2 * summed, 1.0
+                total = columns + ratio**2 * more
+                yield _Option(total, total, weighted + ratio**2 * summed, 1.0)
+        # A transient is the plant's answer to its own moves, so it does not reach the baseline.
+        more, summed = self._transient[:, rows], self._transient @ weights
+        for ratio in _TRANSIENTS:
+            yield _Option(columns + ratio**2 * more, columns, weighted + ratio**2 * summed, 1.0)
 
 
 def _average(
@@ -163,18 +202,21 @@ def _average(
     noise: np.ndarray,
     size: float,
     weights: np.ndarray,
-) -> tuple[Mismatch, np.ndarray]:
-    """Average over the grid. Also return each reading's distance from the others' prediction."""
+) -> tuple[Mismatch, np.ndarray, np.ndarray]:
+    """Average over the grid.
+
+    Also return the residuals without their transient, and each reading's distance from what the
+    others predict.
+    """
     level = float(np.median(residuals))
     whitened = (residuals - level) / noise
     signal, scatter = (size * _SIZES[:, None, None]) ** 2, _NOISES[None, :, None] ** 2
     likelihoods, means, variances, fields = [], [], [], []
     best, misfit = -np.inf, whitened
     for prior in priors:
-        for columns, weighted, odds in prior.options(rows, weights):
-            cross = columns / noise
+        for columns, lasting, weighted, odds in prior.options(rows, weights):
             # In the eigenvectors' basis, every size and every noise is a diagonal solve.
-            eigenvalues, basis = np.linalg.eigh(cross[rows] / noise[:, None])
+            eigenvalues, basis = np.linalg.eigh(columns[rows] / np.outer(noise, noise))
             seen, wanted = whitened @ basis, weighted[rows] / noise @ basis
             total = signal * np.maximum(eigenvalues, 0.0) + scatter
             likelihood = -0.5 * (seen**2 / total + np.log(total)).sum(axis=2)
@@ -186,7 +228,8 @@ def _average(
             variances.append(np.maximum(signal[..., 0] * (weights @ weighted) - explained, 0.0))
             shares = np.exp(likelihood - likelihood.max())
             typical = np.tensordot(shares / shares.sum(), gains, 2)
-            fields.append(cross @ (basis @ (typical * seen)))
+            loadings = basis @ (typical * seen) / noise
+            fields.append([columns @ loadings, lasting @ loadings])
             if likelihood.max() > best:
                 best, likeliest = (
                     likelihood.max(),
@@ -197,4 +240,5 @@ def _average(
     shares /= shares.sum()
     spread = np.array(means) - (shares * means).sum()
     variance = float((shares * (np.array(variances) + spread**2)).sum())
-    return Mismatch(level + shares.sum(axis=(1, 2)) @ np.array(fields), variance), misfit
+    whole, settled = level + np.tensordot(shares.sum(axis=(1, 2)), np.array(fields), 1)
+    return Mismatch(whole, variance), settled, misfit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import random
 from collections import Counter
 from collections.abc import Callable
@@ -18,6 +19,8 @@ STRATA = 400
 """The most cycles at which the model is solved. In a longer run, each stands for a stretch."""
 FIRST = 40
 """So many cycles are kept from the start, where the plant is on its way from the baseline."""
+SETTLING = 3.0
+"""The cycles in which a transient falls to a third."""
 _OFF = 60  # cycles that are kept from periods with the loop off, for the same reason
 _RESULTS = 100  # of a laboratory's that are kept: the first ones, and a draw from the rest
 
@@ -32,6 +35,10 @@ class Visit:
         The time from the start of the run, and the time that this cycle stands for.
     period, on
         The number of the stretch in which the loop stayed on or off, and which it was.
+    moved
+        How far the inputs have moved lately, in their scales. Older moves count for less.
+    unsteady
+        1 if the plant was seen not to be steady, and less the longer ago that was.
     """
 
     record: Record
@@ -39,6 +46,8 @@ class Visit:
     duration: float
     period: int
     on: bool
+    moved: float
+    unsteady: float
 
 
 class Assay(NamedTuple):
@@ -80,15 +89,21 @@ class Survey:
         self._results = 0
         usable = period = off = shut = 0
         on = True
+        scales = {name: process.scale(name) for name in process.inputs if name in history.tags}
+        before: list[float] = []
+        moved, unsteady, fading = 0.0, 0.0, math.exp(-1 / SETTLING)
         for place, (record, seconds) in zip(range(self.cycles), durations, strict=False):
             duration = seconds / self.unit
             self.total += duration
             state = self.tally.add(record, duration)
             self._note_results(record, duration, draw)
+            moved, unsteady = fading * moved, max(fading * unsteady, state == service.WAITING)
             if state == service.SHUT_DOWN:
                 shut += 1
             elif needed <= record.readings.keys() and record.code != "read_back":
-                visit = Visit(record, self.total, 0.0, period, on)
+                now = [record.readings[name] / scale for name, scale in scales.items()]
+                moved, before = moved + math.dist(before or now, now), now
+                visit = Visit(record, self.total, 0.0, period, on, moved, unsteady)
                 usable, off = usable + 1, off + (not on)
                 # Each cycle becomes its stretch's sample with a chance in proportion to its length.
                 stratum = place * STRATA // self.cycles
