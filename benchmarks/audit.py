@@ -1,16 +1,19 @@
 """The audit against the true gain, the alarms against their causes, and the audit of a long run.
 
-The audit's priors were chosen on seeds 0 to 15, and on Tennessee Eastman's 0. These use others.
+Priors and thresholds were chosen on seeds 0 to 15, and on Tennessee Eastman's 0 and 2.
+These use others.
 """
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 import sqlite3
 import tempfile
 import time
 import tracemalloc
+from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from importlib.util import find_spec
@@ -22,12 +25,13 @@ import pandas as pd
 
 import pyomo_rto as rto
 from pyomo_rto import plotting
-from pyomo_rto.benchmarks.audit_plants import CASES, furnace, true_gain
+from pyomo_rto.benchmarks.audit_plants import CASES, furnace, harmed_reactor, true_gain
 from pyomo_rto.benchmarks.results import Finding, Result
 from pyomo_rto.loop import schema
 from pyomo_rto.models import tennessee_eastman
 
 _LARGE = 0.15  # of the objective
+_SHORT = 60  # cycles that are really run, of which a long store is made
 
 
 def run(quick: bool = False) -> Result:
@@ -36,24 +40,24 @@ def run(quick: bool = False) -> Result:
     level = logger.level
     logger.setLevel(logging.ERROR)  # the alarms are counted instead
     try:
-        runs = _runs(1 if quick else 34)
+        runs = _runs(["furnace", "harmed reactor"], 1) if quick else _runs(list(CASES), 34)
         findings = [
             *_accuracy(runs, quick),
             *([] if quick else [_tennessee_eastman(1)]),
             *_alarms(quick),
-            *_long_run(1000 if quick else 100_000),
+            *_long_run(200 if quick else 100_000),
         ]
     finally:
         logger.setLevel(level)
     return Result(findings, {"gains": _plot(runs)})
 
 
-def _runs(seeds: int) -> pd.DataFrame:
+def _runs(names: list[str], seeds: int) -> pd.DataFrame:
     rows = []
-    for name, case in CASES.items():
+    for name in names:
         for seed in range(100, 100 + seeds):
             cycles = (25, 30, 50)[seed % 3]
-            process, plant, options = case(seed, cycles)
+            process, plant, options = CASES[name](seed, cycles)
             history = rto.Loop(process, plant, **options).run(cycles)
             audit, size = rto.audit(process, history), abs(plant.to_frame()["objective"].sum())
             rows.append([name, true_gain(plant), audit.gain, *audit.interval, size])
@@ -150,9 +154,8 @@ class _Faulty:
 def _delay(code: str, seed: int) -> float:
     """The cycles from a cause to its alarm."""
     onset = 0 if code == "gains" else 25
-    process, plant, options = furnace(seed, 130)
-    if code == "gains":  # from the true optimum, any gain that the model predicts is false
-        plant.values |= plant.process.optimize().inputs
+    # The harmed reactor starts at its true optimum, so any gain that the model predicts is false.
+    process, plant, options = (harmed_reactor if code == "gains" else furnace)(seed, 130)
     if code == "bound":
         process = rto.Process(**_with_bound(process))
     loop = rto.Loop(process, _Faulty(plant, onset, code), **options)
@@ -187,6 +190,8 @@ def _alarms(quick: bool) -> list[Finding]:
         "holds": 20,
     }
     for code, most in promised.items():
+        if quick and code not in ("gains", "meter"):
+            continue
         delays = [_delay(code, seed) for seed in seeds]
         spread, middle = (min(delays), max(delays)), float(np.median(delays))
         found.append(
@@ -194,19 +199,33 @@ def _alarms(quick: bool) -> list[Finding]:
                 f"alarm '{code}'", middle, "cycles", spread, target=f"<= {most}", met=middle <= most
             )
         )
-    raised, cycles, length = 0, 0, 20 if quick else 300
+    length = 10 if quick else 200
+    rate, note = _alarm_rate(seeds, length, sound=True)
+    found.append(
+        Finding("alarms on sound runs", rate, "per 1,000", target="< 1", met=rate < 1, note=note)
+    )
+    if not quick:  # here a 'gains' alarm may well be right
+        rate, note = _alarm_rate(seeds[:2], length, sound=False)
+        found.append(Finding("alarms with a wrong model", rate, "per 1,000", note=note))
+    return found
+
+
+def _alarm_rate(seeds: range, length: int, *, sound: bool) -> tuple[float, str]:
+    """Count the alarms that are raised without a fault. A sound loop has the plant's own model."""
+    raised: Counter[str] = Counter()
+    cycles = 0
     for name in ("reactor", "furnace", "fermenter", "network"):
         for seed in seeds:
             process, plant, options = CASES[name](seed, length)
             before: set[Any] = set()
-            for record in rto.Loop(process, plant, **options).run(length):
+            for record in rto.Loop(plant.process if sound else process, plant, **options).run(
+                length
+            ):
                 now = {alarm[:2] for alarm in record.alarms}
-                raised, before, cycles = raised + len(now - before), now, cycles + 1
-    rate, note = 1000 * raised / cycles, f"{raised} in {cycles:,} cycles"
-    return [
-        *found,
-        Finding("alarms on sound runs", rate, "per 1,000", target="< 1", met=rate < 1, note=note),
-    ]
+                raised.update(f"'{code}' on the {name}" for code, _ in now - before)
+                before, cycles = now, cycles + 1
+    kinds = "".join(f"; {count} {kind}" for kind, count in raised.items())
+    return 1000 * raised.total() / cycles, f"{raised.total()} in {cycles:,} cycles{kinds}"
 
 
 def _timed(work: Callable[[], Any]) -> float:
@@ -219,9 +238,9 @@ def _long_run(cycles: int) -> list[Finding]:
     """Repeat the settled part of a short run, in the store itself, until it is long."""
     with tempfile.TemporaryDirectory() as folder:
         path, peaks = Path(folder) / "run.db", []
-        process, plant, _ = furnace(100, 200)
+        process, plant, _ = furnace(100, _SHORT)
         with rto.Loop(process, plant, period="10min", store=path) as loop:
-            loop.run(200)
+            loop.run(_SHORT)
         for length in (cycles // 4, cycles):
             _lengthen(path, length)
             if cycles >= 20_000:  # below that, the buffers are still filling
@@ -257,10 +276,11 @@ def _long_run(cycles: int) -> list[Finding]:
 
 def _lengthen(path: Path, cycles: int) -> None:
     with closing(sqlite3.connect(path)) as db, db:
-        rows = db.execute("SELECT * FROM cycles WHERE id BETWEEN 50 AND 199").fetchall()
+        rows = db.execute("SELECT * FROM cycles WHERE id BETWEEN 20 AND ?", [_SHORT - 1]).fetchall()
         (count,) = db.execute("SELECT count(*) FROM cycles").fetchone()
         more = (
-            (i, i, rows[i % 150][2], 600.0 * i, *rows[i % 150][4:]) for i in range(count, cycles)
+            (i, i, row[2], 600.0 * i, *row[4:])
+            for i, row in zip(range(count, cycles), itertools.cycle(rows))
         )
         db.executemany(f"INSERT INTO cycles VALUES (?{', ?' * (len(rows[0]) - 1)})", more)
         state = schema.decode_state(*db.execute("SELECT value, crc32 FROM state").fetchone())

@@ -39,6 +39,10 @@ _CHECKS = 30  # the most cycles whose predicted and real gains are weighed toget
 _LEAST_CHECKS = 8  # with fewer, the noise is too little known, and modifiers are still learning
 _REALISED = 0.25  # the share of its predicted gain below which a model is in doubt
 _CHANCE = 1e-3  # that noise alone makes the shortfall
+# The least shortfall that is worth an alarm, as a share of what the inputs' ranges can do to the
+# objective. Small moves about an optimum always gain less than noise made them promise.
+_SHORTFALL = 0.1
+_DEADBAND = 2.0  # the factor by which both shares must improve before the alarm clears
 _EXPIRY = 200  # cycles after which a check is forgotten
 
 _PATIENCE = 3.0  # usual periods without a cycle, after which a loop has stopped
@@ -63,6 +67,7 @@ class Monitor:
             "means": {k: [list(level) for level in x] for k, x in self._means.items()},
             "drifts": dict(self._drifts),
             "checks": list(self._checks),
+            "scale": self._scale,
             "standing": list(self._standing),
         }
 
@@ -73,6 +78,7 @@ class Monitor:
         self._means = {k: [list(level) for level in x] for k, x in state.get("means", {}).items()}
         self._drifts: dict[str, str] = dict(state.get("drifts", {}))
         self._checks: list[Any] = list(state.get("checks", ()))
+        self._scale: float = state.get("scale", 0.0)
         self._standing: list[str] = list(state.get("standing", ()))
 
     def update(self, record: Record, previous: Record | None) -> list[Alarm]:
@@ -82,7 +88,7 @@ class Monitor:
             *self._unwritten(previous),
             *self._out(record),
             *self._beyond(record),
-            *self._unrealised(record),
+            *self._unrealised(record, previous),
             *self._estimates(record),
         ]
 
@@ -183,29 +189,34 @@ class Monitor:
                     "Widen a bound or a limit, return an input from manual, or mend the plant.",
                 )
 
-    def _unrealised(self, record: Record) -> Iterator[Alarm]:
+    def _unrealised(self, record: Record, previous: Record | None) -> Iterator[Alarm]:
         """Test whether the real gains are far below the predicted ones, beyond their scatter."""
-        if "gain" in record.details:
+        # A probe is made to learn, and promises nothing.
+        probed = previous is not None and service.state_of(previous) == service.PROBING
+        if "gain" in record.details and not probed:
             self._checks = [*self._checks[1 - _CHECKS :], [record.cycle, *record.details["gain"]]]
+            self._scale = record.details.get("setup", {}).get("scale", 0.0)
         while self._checks and self._checks[0][0] < record.cycle - _EXPIRY:
             del self._checks[0]
         gains = [(predicted, real) for _, predicted, real in self._checks]
         promised = sum(predicted for predicted, _ in gains)
         earned = sum(real for predicted, real in gains if predicted)
-        if len(gains) < _LEAST_CHECKS or promised <= 0 or earned >= _REALISED * promised:
-            return
-        # The slope of real on predicted gains, through zero, against the 1 of a true model.
-        squares = sum(predicted**2 for predicted, _ in gains)
-        slope = sum(predicted * real for predicted, real in gains) / squares
-        scatter = sum((real - slope * predicted) ** 2 for predicted, real in gains)
-        error = math.sqrt(scatter / (len(gains) - 1) / squares) or 1e-12
-        if special.stdtr(len(gains) - 1, (slope - 1) / error) < _CHANCE:
+        # An alarm that stands needs less to stay, or noise would raise it again and again.
+        stands = "gains" in self._runs
+        slack = _DEADBAND if stands else 1.0
+        short = (
+            len(gains) >= _LEAST_CHECKS
+            and promised > 0
+            and earned < slack * _REALISED * promised
+            and promised - earned > _SHORTFALL * self._scale / slack
+        )
+        if self._run("gains", short and (stands or _is_beyond_noise(gains))):
             yield Alarm(
                 "gains",
                 "",
                 f"Recent moves were to gain {money(promised)}, and gained {money(earned)}.",
-                "The model's slopes are wrong here. Audit the run, and mend the model or use "
-                "ModifierAdaptation.",
+                "Audit the run. Either the model's slopes are wrong here, or the loop is chasing "
+                "noise and needs a stricter gate.",
             )
 
     def _estimates(self, record: Record) -> Iterator[Alarm]:
@@ -249,6 +260,15 @@ class Monitor:
                     f"The estimate of '{name}' has gone steadily from {means[0]:.4g} to "
                     f"{means[-1]:.4g} in {(_BLOCKS - 1) * _BLOCK**depth:,} cycles."
                 )
+
+
+def _is_beyond_noise(gains: list[tuple[float, float]]) -> bool:
+    """Test the slope of real on predicted gains, through zero, against the 1 of a true model."""
+    squares = sum(predicted**2 for predicted, _ in gains)
+    slope = sum(predicted * real for predicted, real in gains) / squares
+    scatter = sum((real - slope * predicted) ** 2 for predicted, real in gains)
+    error = math.sqrt(scatter / (len(gains) - 1) / squares) or 1e-12
+    return bool(special.stdtr(len(gains) - 1, (slope - 1) / error) < _CHANCE)
 
 
 def _is_trend(means: list[float]) -> bool:

@@ -108,3 +108,33 @@ def test_a_loop_has_stopped_after_three_periods(minutes, expected):
         Record(i, "held", "", clock=last - timedelta(minutes=10 * (4 - i))) for i in range(5)
     ]
     assert bool(health.stopped(rto.History(records))) == expected
+
+
+def test_a_limit_that_no_setpoints_can_keep():
+    """The least fuel gives a stack of 105.5 degrees."""
+    loop = rto.Loop(boiler.process(), boiler.plant())
+    loop.set_limits({"hot": 103})
+    assert first_alarms(loop.run(13)) == {("limit", "hot"): 11}
+    loop.set_limits({"hot": 190})
+    assert not loop.step().alarms
+
+
+def gain_alarms(gains, code="optimum"):
+    """Whether the alarm stands after each pair of a predicted and a real gain, on a scale of 10."""
+    monitor, previous, found = health.Monitor(), Record(0, "moved", "", code=code), []
+    for cycle, gain in enumerate(gains):
+        details = {"gain": gain, "setup": {"scale": 10.0}}
+        record = Record(cycle, "moved", "", optimum=1.0, code=code, details=details)
+        found.append(bool(monitor.update(record, previous)))
+    return found
+
+
+def test_probes_and_trifles_raise_no_alarm_about_gains():
+    assert gain_alarms([[1.0, 0.0]] * 8)[-1]
+    assert not any(gain_alarms([[1.0, 0.0]] * 30, code="probe"))
+    assert not any(gain_alarms([[0.03, 0.0]] * 30))
+
+
+def test_an_alarm_about_gains_stands_until_half_come_true():
+    standing = gain_alarms([[1.0, 0.0]] * 8 + [[1.0, 1.0]] * 10)
+    assert standing == [False] * 7 + [True] * 8 + [False] * 3
