@@ -220,7 +220,7 @@ def _rows(record: Record, before: rto.Solution, after: rto.Solution) -> list[lis
         | x.parameters
         | x.outputs
         | x.mode
-        | {f"shadow price of {name}": price for name, price in x.active_limits.items()}
+        | {f"shadow price of {name}": price for name, price in x.active_limits.items() if price}
         | {f"violation of {name}": excess for name, excess in x.violations.items()}
         for x in (before, after)
     )

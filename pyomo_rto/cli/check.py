@@ -189,7 +189,11 @@ class _Check:
         gain = f"The objective is {best.objective:.7g}"
         if self._state is not None:
             gain += f", from {self._state.objective:.7g},"
-        active = f" Active limits: {_names(best.active_limits)}." if best.active_limits else ""
+        # A switch is always on one of its bounds, which says nothing.
+        switches = [name for name, tag in self._process.inputs.items() if tag.discrete]
+        sides = {f"{name}.{side}" for name in switches for side in ("lower", "upper")}
+        limits = [name for name in best.active_limits if name not in sides]
+        active = f" Active limits: {_names(limits)}." if limits else ""
         yield OK, f"{gain} at {_values(best.inputs)}.{active}"
 
     def _loop(self) -> _Found:

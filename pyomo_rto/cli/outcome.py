@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from pyomo_rto import plotting
 from pyomo_rto.cli import output
 from pyomo_rto.cli.stopping import Stop
 from pyomo_rto.loop.cost import true_optima
+from pyomo_rto.report.digest import cause
 
 CYCLES = 40
 """How long a run on a simulated plant is, unless ``--cycles`` says otherwise."""
@@ -23,7 +25,7 @@ def run_with_progress(loop: rto.Loop, cycles: int) -> None:
     from tqdm import tqdm
 
     with Stop() as stop:
-        for _ in tqdm(range(cycles), desc="RTO", unit="cycle", leave=False):
+        for _ in tqdm(range(cycles), desc="RTO", unit="cycle", leave=False, disable=None):
             loop.step()
             if stop.wanted:
                 break
@@ -59,8 +61,10 @@ def summary(loop: rto.Loop, earned: pd.DataFrame | None, start: int = 0) -> str:
     frame = history.to_frame()
     counts = ", ".join(f"{n} {status}" for status, n in frame["status"].value_counts().items())
     lines = [f"{len(history)} cycles: {counts}."]
-    held = frame.loc[frame["status"] == "held", "reason"].str.split(";").str[0].value_counts()
-    lines += [f"  {n} held: {reason}" for reason, n in held.head(3).items()]
+    held = [record.reason.partition(";")[0] for record in history if record.status == "held"]
+    latest = {cause(reason): reason for reason in held}  # reasons differ in their figures
+    for kind, n in Counter(map(cause, held)).most_common(3):
+        lines.append(f"  {n} held: {latest[kind] if held.count(latest[kind]) == n else kind}")
     first, last = (
         [next((r.readings[u] for r in records if u in r.readings), None) for u in inputs]
         for records in (history, history[::-1])

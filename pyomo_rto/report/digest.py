@@ -138,7 +138,8 @@ class Digest:
             series["std", tag][i] = std if isinstance(std, (int, float)) else None
         for name, price in record.prices.items():
             series["price", name][i] = price
-            self.limits[name] += 1
+            if price:  # a switch is always on a bound, and that holds nothing back
+                self.limits[name] += 1
         for name, term in record.mode.items():
             series["mode", name][i] = self.modes[name].setdefault(term, len(self.modes[name]))
         self.last, self.solved = record, self.solved if record.optimum is None else record
