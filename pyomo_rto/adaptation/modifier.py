@@ -164,7 +164,7 @@ class ModifierAdaptation:
         elif cycle.steadiness < 1:
             fit = self._while_unsteady(observation, bias, slope)
         else:
-            fit = self._terms.fit(self.gradients, observation)
+            fit = self._estimate(observation)
         new_bias, new_slope = residuals, np.zeros_like(slope)
         new_bias[self._used], new_slope[self._used] = fit.bias, fit.slope / self._ranges
         for values, found in late:  # from where it was sampled to here, along the slopes
@@ -243,6 +243,10 @@ class ModifierAdaptation:
         self._corrections.set(bias)
         with suppress(SolveError):
             self._trust.review(cycle, self._corrections, request, errors, noise)
+
+    def _estimate(self, observation: Observation) -> LocalFit:
+        """The nested method puts its search in place of this."""
+        return self._terms.fit(self.gradients, observation)
 
     def _observe(self, cycle: Cycle, bias: np.ndarray) -> tuple[Observation, np.ndarray]:
         """Return the evidence on the outputs in use, and the residuals of all."""
