@@ -23,7 +23,8 @@ ON, OFF = 1.25e308, -1.25e308
 """Stand for words such as "On" and "False" in a column of numbers."""
 
 _NO_MARK = "\x01"  # until the decimal mark is known, only whole numbers are converted
-_NEARLY = re.compile(r"\W?[-+]?\d[\d.,]*\D{0,6}")  # such as 12% or 1,23,4, which deserve a warning
+# Text that deserves a warning, such as 12%, 1,23,4, <= 5 or about 1.5, unlike a code such as E12.
+_NEARLY = re.compile(r"(?:\W{0,3}[-+]?\d|\D{1,8}\d+[.,]\d)[\d.,]*\D{0,6}")
 _LOOK_BACK = 5000  # rows, in which a long file has a tag's last few readings
 _BOOKKEEPING = ("$RT_", '"$RT_')
 

@@ -423,3 +423,12 @@ def test_flows_in_capitals_and_numbers_left_as_text():
         assert read(timed(f"Time,F [{units}]", f"{number}\n"), process)["F"].iloc[0] == approx(1)
     frame = pd.read_csv(io.StringIO("F\n1.5\nError 42\n-2e1\n"))
     same(match_tags(frame, process), [0, 1, 2], F=[1.5, NAN, -20])
+
+
+@pytest.mark.parametrize("cell", ["about 97.5", "<= 5", "ca. 1,5"])
+def test_a_result_that_is_nearly_a_number_is_not_lost_silently(cell, tmp_path):
+    values = ["97.1", "97.2", cell, "97.3", "97.4", "97.6"]
+    rows = [f"2024-04-{13 + i} 06:00\tpurity\t{x}\n" for i, x in enumerate(values)]
+    (tmp_path / "lab.tsv").write_text("Sampled\tAnalysis\tResult\n" + "".join(rows))
+    with pytest.warns(rto.DataWarning, match="text is NaN in 1 cell"):
+        assert len(rto.read_laboratory(tmp_path / "lab.tsv", delay="3h")) == 5
