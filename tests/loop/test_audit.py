@@ -268,3 +268,8 @@ def test_a_late_result_counts_at_the_inputs_of_its_sample():
     audit = rto.audit(assayed(3.2), history)
     assert audit.interval[0] < true < audit.interval[1] < 2 * true  # the model claims over 250
     assert audit.gain == approx(true, rel=0.15)
+
+
+def test_a_renamed_input_is_said_to_spoil_the_gain(plain):
+    remarks = rto.audit(boiler.process(fuel="gas"), plain[1][:3]).remarks
+    assert any("what the moves of 'fuel' earned" in remark for remark in remarks)

@@ -128,6 +128,11 @@ def _tag_remarks(process: Process, history: History) -> list[str]:
         remarks.append(f"The history lacks {listed(absent)}, so the model's values stand in.")
     if unknown := [repr(name) for name in history.tags if name not in process.tags]:
         remarks.append(f"The process lacks {listed(unknown)}, which the audit does without.")
+    if lost := [repr(k) for k in history.tags if history.tags[k] == "input" and k not in ours]:
+        remarks.append(
+            f"The gain and its interval leave out what the moves of {listed(lost)} earned, so they "
+            "may be far off. If a tag was renamed, audit with the case file of that time."
+        )
     if process.inventories or process.commitments or process.peaks or process.budgets:
         remarks.append(
             "Only the objective's rate is compared. Start costs, peak charges and changes of "
