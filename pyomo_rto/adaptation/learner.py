@@ -32,7 +32,8 @@ _BEYOND, _TENTH = 2.0, 1.4
 _WIDEST = 0.04  # of how far the inputs move a limit. A margin that costs more is BackOff's to set.
 _FEWEST = 5  # errors of a limit, beyond which they may set a margin
 _FIRST = 8  # points of a mode that always get the full fit, by which its true noise is known
-_QUIET = 11  # cycles in a row that may go without the full fit
+# Cycles in a row that may go without the full fit: at first, and after a long rest.
+_QUIET, _RESTED = 7, 15
 _EXPECTED = 3.0  # standard deviations within which a reading is no news
 
 
@@ -112,7 +113,8 @@ class Learner:
         parameters keep.
         """
         plan, found = self._last_plan(cycle), self._found
-        if plan is None or cycle.steadiness < 1 or found.quiet >= _QUIET or not found.count:
+        due = found.quiet >= min(max(_QUIET, (found.count - found.quiet) // 2), _RESTED)
+        if plan is None or cycle.steadiness < 1 or due or not found.count:
             return None
         if sum(point["mode"] == cycle.mode for point in self.memory.points) < _FIRST:
             return None
