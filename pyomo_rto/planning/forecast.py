@@ -161,6 +161,13 @@ class ForecastMemory:
         means = (float(steps.means(edges[:2], covered=0.25)[0]) for steps in sources)
         return next((x for x in means if np.isfinite(x)), None)
 
+    def earlier(self, name: str, edges: Sequence[float]) -> float | None:
+        """Return a tag's value a day before the first period, or else the last that is known."""
+        if (known := self._known.get(name)) is None or not known.values.size:
+            return None
+        (value,) = known.means([edge - DAY for edge in edges[:2]], covered=0.25)
+        return float(value if np.isfinite(value) else known.values[-1])
+
     def complete(
         self, fresh: Mapping[str, Steps], edges: Sequence[float], present: Mapping[str, float]
     ) -> tuple[dict[str, list[float]], str]:

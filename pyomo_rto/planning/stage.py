@@ -165,6 +165,8 @@ class LookAhead:
                 cycle.readings[name] = number
                 if cycle.bad.get(name) == "is missing":  # as a price often is, which is no fault
                     del cycle.bad[name]
+            elif (number := self._forecasts.earlier(name, edges)) is not None:
+                cycle.readings[name] = number  # the tag stays bad, which raises an alarm in time
 
     def _is_pressing(self, cycle: Cycle) -> bool:
         """Whether the plan's next period has begun, or a level is heading out of its bounds."""

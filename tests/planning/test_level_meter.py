@@ -114,6 +114,14 @@ def test_the_forecast_stands_in_for_a_bad_reading():
     assert record.readings["price"] == 90 and "price" in record.bad and plant.flow < 40
 
 
+def test_the_level_is_kept_after_the_only_source_of_a_price_has_run_out():
+    plant = Tank()
+    plant.faults = {"price": None}
+    record = loop_on(plant, horizon=rto.Horizon(4, PRICES[:4])).run(12)[-1]
+    assert record.bad == {"price": "is missing"} and record.report["plan"] == "new"
+    assert 50 <= min(plant.levels) and max(plant.levels) <= 350
+
+
 @pytest.mark.parametrize("adaptation", [rto.TwoStep, rto.ModifierAdaptation])
 @pytest.mark.parametrize("horizon", [None, rto.Horizon(8, PRICES)])
 def test_the_wait_for_a_steady_state_empties_and_overfills_no_tank(adaptation, horizon):
