@@ -85,11 +85,11 @@ def _rates(process: rto.Process) -> list[str]:
     return [name for name in process.inputs if name.startswith("feed")]
 
 
-def _plant(case: Any, process: rto.Process, cycles: int) -> rto.SimulatedPlant:
+def _plant(case: Any, process: rto.Process, cycles: int, **fixed: float) -> rto.SimulatedPlant:
     """The case's conditions, which stand still for the last cycles so that the loop can arrive."""
 
     def schedule(cycle: int) -> dict[str, float]:
-        found = case.conditions(min(cycle, cycles - _LAST - 4))
+        found = case.conditions(min(cycle, cycles - _LAST - 4)) | fixed
         return {name: x for name, x in found.items() if name in process.tags}
 
     return _Attended(process, schedule=schedule)
@@ -102,7 +102,8 @@ def trains(cycles: int) -> Result:
         desalination.process(), _plant(desalination, desalination.process(), cycles)
     )
     model, truth = (desalination.process(("a",), switched=False) for _ in range(2))
-    single = desalination.loop(model, _plant(desalination, truth, cycles))
+    # A demand that one train cannot meet would slow its cycles, and flatter the two.
+    single = desalination.loop(model, _plant(desalination, truth, cycles, demand=1.2))
     seconds, alone = _run(loop, cycles, trip), float(np.median(_run(single, 12)))
     ratio = float(np.quantile(seconds, 0.9)) / alone
     speed = Finding(
