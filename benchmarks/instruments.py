@@ -217,7 +217,7 @@ def trial(name: str, adaptation: str, fault: Fault | None, seed: int, **options:
         for a, b in itertools.pairwise(plant.truth)
         for u, tag in tags.items()
     ]
-    sizes = process.simulation().limit_scales
+    sizes = process.simulation(case.start).limit_scales
     states = plant.truth[fault.onset + 1 if fault else 0 :]
     excess = max(state.limits[k].excess / size for state in states for k, size in sizes.items())
     best = process.optimize({k: x for k, x in plant.values.items() if k not in tags}).objective

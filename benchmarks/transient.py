@@ -157,14 +157,15 @@ def _plant(name: str) -> tuple[rto.Process, rto.Process, rto.DynamicProcess, flo
     return case.process(), case.process(true=True), case.true_dynamics(), case.SETTLING_TIME
 
 
-LIMITS: Mapping[str, Mapping[str, float]] = {
+LIMITS: dict[str, dict[str, float]] = {
     "constrained reactor": {"limit_A": 0.12, "limit_G": 0.08},
     "boiler house": {"enough": 300, "permit": 66},
     "chemostat": {"effluent": 300},
     "reactor train": {"limit_A": 0.12, "limit_W": 0.11},
-} | {
-    name: {f"limit[{y}]": bound for y, bound in case.limits.items()}
-    for name, case in dynamic_limits.CASES.items()
+    **{
+        name: {f"limit[{y}]": bound for y, bound in case.limits.items()}
+        for name, case in dynamic_limits.CASES.items()
+    },
 }
 
 

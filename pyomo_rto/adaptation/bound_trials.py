@@ -38,7 +38,8 @@ class BoundTrials:
             self._trial = None
         doubtful = self._doubtful(cycle, fit, on_cost)
         # A bound is first tried after the input has rested on it for as long as a trial lasts.
-        self._due = {name: [turn + length, _REST * length] for name in doubtful} | self._due
+        for name in doubtful:
+            self._due.setdefault(name, [turn + length, _REST * length])
         ready = [name for name in doubtful if self._due[name][0] <= turn]
         if self._trial is None and ready:
             name = min(ready, key=doubtful.__getitem__)

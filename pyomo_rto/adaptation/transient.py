@@ -56,7 +56,7 @@ class TransientGradients:
 
     learns_from_transients = True
 
-    def __init__(self, *, settling_time: float, dynamics: DynamicProcess | None = None) -> None:
+    def __init__(self, *, settling_time: Any, dynamics: DynamicProcess | None = None) -> None:
         self.settling_time = duration("settling_time", settling_time)
         if dynamics is not None and not isinstance(dynamics, DynamicProcess):
             raise ModelError("dynamics= takes a DynamicProcess. Wrap the pyomo.dae model in one.")

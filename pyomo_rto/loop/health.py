@@ -163,9 +163,8 @@ class Monitor:
                 yield Alarm("meter", tag, cause, action)
         for tag in pinned:
             if (run := self._run(f"input {tag}", True)) >= _OUT:
-                why = record.report.get(f"out.{tag}")
-                if why:
-                    cause = f"'{tag}' has been out of the loop's hands for {run} cycles. It {why}."
+                if how := record.report.get(f"out.{tag}"):
+                    cause = f"'{tag}' has been out of the loop's hands for {run} cycles. It {how}."
                     action = "Have its controller and its valve checked, and then release it."
                 else:
                     cause = f"'{tag}' has been in manual for {run} cycles."

@@ -122,7 +122,7 @@ class SimulatedPlant:
         """Take a sample if one is due, and return the laboratory's latest result."""
         period = self.period or self.process.time_unit
         # A reading stands for the period before it, so a part of a period adds no cycle.
-        wait = int(self.process.tags[name].delay / period + 1e-9)
+        wait = int((self.process.tags[name].delay or 0.0) / period + 1e-9)
         queue = self._results.setdefault(name, [[cycle, reading]])  # the plant began at rest
         if cycle % max(round(self._intervals[name] / period), 1) == 0:
             queue.append([cycle + wait, reading])

@@ -59,7 +59,7 @@ class DynamicProcess:
         parameters: Mapping[str, Any] | None = None,
         disturbances: Mapping[str, Any] | None = None,
         dead_time: Mapping[str, Any] | None = None,
-        time_unit: float = 1.0,
+        time_unit: Any = 1.0,
     ) -> None:
         if not isinstance(model, BlockData):
             raise ModelError("DynamicProcess takes a ConcreteModel.")

@@ -119,7 +119,7 @@ def test_the_level_is_kept_after_the_only_source_of_a_price_has_run_out():
     plant.faults = {"price": None}
     record = loop_on(plant, horizon=rto.Horizon(4, PRICES[:4])).run(12)[-1]
     assert record.bad == {"price": "is missing"} and record.report["plan"] == "new"
-    assert 50 <= min(plant.levels) and max(plant.levels) <= 350
+    assert min(plant.levels) >= 50 and max(plant.levels) <= 350
 
 
 @pytest.mark.parametrize("adaptation", [rto.TwoStep, rto.ModifierAdaptation])

@@ -29,6 +29,7 @@ class Laboratory:
     """
 
     _waiting: list[LateResult]
+    _surprises: list[Any]
 
     def __init__(self, process: Process, expectation: Expectation) -> None:
         self._process, self._expectation = process, expectation
@@ -168,7 +169,7 @@ class Laboratory:
         ]
         self._last: dict[str, list[list[float]]] = dict(state.get("last", {}))
         surprises = state.get("surprises", ())
-        self._surprises: list[Any] = [x for x in surprises if x[0] in self._corrected]
+        self._surprises = [x for x in surprises if x[0] in self._corrected]
         self._pace: dict[str, list[float]] = dict(state.get("pace", {}))
         corrected = {name for names in self._corrected.values() for name in names}
         stored = state.get("offsets", {})

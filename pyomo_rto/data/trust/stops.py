@@ -61,7 +61,8 @@ class Stops:
         ``values`` are the inputs as they were read back, and the disturbances. ``outputs`` gives
         the model's meters at such values.
         """
-        stopped, readings = {}, cycle.readings
+        stopped: dict[str, float] = {}
+        readings = cycle.readings
         for term, names in self._shut:
             zeros = {name: 0.0 for name in names if values.get(name)}
             status = self._status_selects(term, readings)
