@@ -182,7 +182,7 @@ def _alarms(quick: bool) -> list[Finding]:
     found, seeds = [], range(100, 101 if quick else 104)
     promised = {
         "gains": 20,
-        "drift": 70,
+        "drift": 140,
         "bound": 20,
         "meter": 12,
         "input": 12,

@@ -11,6 +11,7 @@ from datetime import datetime, timezone
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from pyomo_rto.errors import money
@@ -31,8 +32,9 @@ _UNDECIDED = 20
 _WINDOW = 50
 
 # An estimate drifts if its means over six blocks of cycles all go one way. By chance that happens
-# once in 360, so the change must also be large. Blocks of 10, 100 and 1,000 see all speeds.
-_BLOCK, _BLOCKS, _LEVELS = 10, 6, 3
+# once in 360, so the change must also be large. Blocks of 10, 20, 40 and so on up to 1,280 cycles
+# see all speeds, and the longer ones see through more scatter.
+_BLOCK, _BLOCKS, _LEVELS = 10, 6, 8
 _DRIFT = 0.03  # of the estimate
 
 _CHECKS = 30  # the most cycles whose predicted and real gains are weighed together
@@ -209,7 +211,7 @@ class Monitor:
             and earned < slack * _REALISED * promised
             and promised - earned > _SHORTFALL * self._scale / slack
         )
-        if self._run("gains", short and (stands or _is_beyond_noise(gains))):
+        if self._run("gains", short and (stands or _is_beyond_noise(self._checks))):
             yield Alarm(
                 "gains",
                 "",
@@ -246,28 +248,38 @@ class Monitor:
         levels = self._means.setdefault(name, [[0, 0.0] for _ in range(_LEVELS)])
         for depth, level in enumerate(levels):
             level[0], level[1] = level[0] + 1, level[1] + estimate
-            if level[0] < _BLOCK:
+            if level[0] < (2 if depth else _BLOCK):
                 if not depth:
                     return
                 break
-            estimate = level[1] / _BLOCK
+            estimate = level[1] / level[0]
             level[:] = [0, 0.0, *level[2:][1 - _BLOCKS :], estimate]
         self._drifts.pop(name, None)
-        for depth, (_, _, *means) in enumerate(levels, 1):
+        for depth, (_, _, *means) in enumerate(levels):
             if len(means) == _BLOCKS and _is_trend(means):
                 self._drifts[name] = (
                     f"The estimate of '{name}' has gone steadily from {means[0]:.4g} to "
-                    f"{means[-1]:.4g} in {(_BLOCKS - 1) * _BLOCK**depth:,} cycles."
+                    f"{means[-1]:.4g} in {(_BLOCKS - 1) * _BLOCK * 2**depth:,} cycles."
                 )
 
 
-def _is_beyond_noise(gains: list[tuple[float, float]]) -> bool:
-    """Test the slope of real on predicted gains, through zero, against the 1 of a true model."""
-    squares = sum(predicted**2 for predicted, _ in gains)
-    slope = sum(predicted * real for predicted, real in gains) / squares
-    scatter = sum((real - slope * predicted) ** 2 for predicted, real in gains)
-    error = math.sqrt(scatter / (len(gains) - 1) / squares) or 1e-12
-    return bool(special.stdtr(len(gains) - 1, (slope - 1) / error) < _CHANCE)
+def _is_beyond_noise(checks: list[Any]) -> bool:
+    """Test the slope of real on predicted gains, through zero, against the 1 of a true model.
+
+    A real gain is a difference of two readings, so a meter's noise enters neighbouring checks with
+    opposite signs, and the plant's wandering does not. The likeliest mixture of the two is used.
+    """
+    cycles, predicted, real = np.array(checks, float).T
+    neighbours, n = np.abs(cycles[:, None] - cycles) == 1, len(cycles)
+    fits = []
+    for noise in (0.0, 0.6, 0.9, 0.98):
+        factor = np.linalg.cholesky(np.eye(n) - noise / 2 * neighbours)
+        x, y = np.linalg.solve(factor, np.c_[predicted, real]).T
+        slope = x @ y / (x @ x)
+        scatter = np.sum((y - slope * x) ** 2) / (n - 1) or 1e-24
+        deviance = n * math.log(scatter) + 2 * np.log(factor.diagonal()).sum()
+        fits.append((deviance, (slope - 1) / math.sqrt(scatter / (x @ x))))
+    return bool(special.stdtr(n - 1, min(fits)[1]) < _CHANCE)
 
 
 def _is_trend(means: list[float]) -> bool:

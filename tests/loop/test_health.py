@@ -3,6 +3,7 @@ import math
 from datetime import datetime, timedelta, timezone
 
 import boiler
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -138,3 +139,25 @@ def test_probes_and_trifles_raise_no_alarm_about_gains():
 def test_an_alarm_about_gains_stands_until_half_come_true():
     standing = gain_alarms([[1.0, 0.0]] * 8 + [[1.0, 1.0]] * 10)
     assert standing == [False] * 7 + [True] * 8 + [False] * 3
+
+
+def test_one_bad_move_is_seen_through_a_noisy_meter():
+    """It falls short by 4.5 standard deviations of a reading, so by only 3.2 of a difference."""
+    predicted = np.r_[0, 2.5, [0.3] * 19]
+
+    def raised(real, seed):
+        seen = np.diff(np.cumsum(real) + np.random.default_rng(seed).standard_normal(21))
+        return any(gain_alarms(np.c_[predicted[1:], seen].tolist()))
+
+    assert sum(raised(np.r_[0, -2, [0] * 19], seed) for seed in range(20)) >= 18
+    assert not any(raised(predicted, seed) for seed in range(20))
+
+
+@pytest.mark.parametrize(("pace", "step", "expected"), [(0.002, 0, True), (0, 0.2, False)])
+def test_a_drift_is_seen_through_scatter_and_a_step_is_none(pace, step, expected):
+    monitor, found = health.Monitor(), False
+    for cycle in range(130):
+        k = 1 - pace * cycle - step * (cycle > 55) + 0.02 * (-1) ** (cycle // 10)
+        record = Record(cycle, "moved", "", optimum=1.0, estimates={"k": k}, code="optimum")
+        found |= bool(monitor.update(record, None))
+    assert found == expected
