@@ -7,7 +7,7 @@ those of its variant with the best final profit.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class _Primed:
         return self.plant.write(setpoints)
 
 
-def trials(seeds: range) -> tuple[np.ndarray, np.ndarray]:
+def trials(seeds: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
     """Return the true profit and the largest excess of a limit, by seed and iteration."""
     process = williams_otto.process(constrained=True)
     truth = williams_otto.true_process(constrained=True)

@@ -73,9 +73,12 @@ class ResidualRegression:
             if fit is not None:
                 mean[i], covariance[i], curvature[i] = fit.taylor(n)
 
+        # Estimates that have changed the model's slopes have changed its curvature too, unseen.
+        bent = _BENDS[1] / 2 * np.linalg.norm(_expected(observation), axis=1)
+
         def error(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             pairs = np.array([(0.0, 0.0) if fit is None else fit.error(step) for fit in fits])
-            return pairs[:, 0], pairs[:, 1]
+            return pairs[:, 0], np.hypot(pairs[:, 1], bent * (step @ step))
 
         near = np.array([row[1][:n] for row in self._rows if row[0] == self._rows[-1][0]])
         spread = scatter_about(near - observation.inputs)

@@ -68,8 +68,7 @@ class BackOff(BackOffHooks):
             if name not in known:
                 raise ModelError(f"probability names no limit {name!r}. {suggestion(name, known)}")
         self._chances = {name: chances.get(name, 0.5) for name in known}
-        # A level or a budget is meant to change between cycles, so that change is no error.
-        self._accumulating = set(optimizer.problem.looking_ahead)
+        self._accumulating = set(optimizer.accumulating)
         sizes = _widest_in_terms(list(thresholds.values()))
         self._widest = np.concatenate([_WIDEST * np.array(list(limits.values())), sizes])
 

@@ -53,9 +53,8 @@ def _bench(arguments: argparse.Namespace) -> None:
     if arguments.output:
         arguments.output.mkdir(parents=True, exist_ok=True)
     everything = {}
-    logging.getLogger("pyomo_rto.loop.health").setLevel(logging.ERROR)  # faults are put in here
     for name in names:
-        result = known[name].run(arguments.quick)
+        result = _without_alarms(known[name], arguments.quick)
         everything[name] = [asdict(finding) for finding in result.findings]
         if not arguments.json:
             print(f"{name}\n{_table(result.findings)}\n", flush=True)
@@ -65,6 +64,17 @@ def _bench(arguments: argparse.Namespace) -> None:
                 output.save_plot(figure, arguments.output / f"{name}-{title}.png")
     if arguments.json:
         console.print_json(everything)
+
+
+def _without_alarms(benchmark: Any, quick: bool) -> Any:
+    """Run a benchmark. It puts faults in on purpose, so their alarms are no news."""
+    logger = logging.getLogger("pyomo_rto.loop.health")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        return benchmark.run(quick)
+    finally:
+        logger.setLevel(level)
 
 
 def _own(path: str) -> Case:

@@ -93,6 +93,11 @@ class Optimizer:
         return self.problem.floors
 
     @property
+    def accumulating(self) -> list[str]:
+        """The limits on a level or a budget, whose excess is meant to change between cycles."""
+        return self.problem.looking_ahead
+
+    @property
     def thresholds(self) -> Mapping[str, Any]:
         """The terms' conditions on a state, by name. They take a margin, as a limit does."""
         return self.problem.thresholds

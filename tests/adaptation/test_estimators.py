@@ -123,3 +123,9 @@ def test_a_restored_loop_makes_the_same_decisions(stage):
     for _ in range(3):
         expected = first.step().setpoints
         assert expected and second.step().setpoints == approx(expected, rel=1e-5)
+
+
+def test_a_profit_meter_is_not_blamed_where_only_the_model_is_steep():
+    """Near the plant's optimum the profit is flat, and the model expects it to change by 50."""
+    earned, _ = constrained.trials([0, 6, 11])
+    assert earned[:, -1] == pytest.approx(75.82, abs=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext, suppress
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_rto.data.screening import SENTINELS
 from pyomo_rto.errors import DataError, SolveError
 from pyomo_rto.process import Process
-from pyomo_rto.process.expressions import leaves, rewrite
+from pyomo_rto.process.expressions import leaves, nodes, rewrite
 from pyomo_rto.process.limits import aliases
 from pyomo_rto.process.simulation import Simulation
 from pyomo_rto.process.tags import present_value
@@ -94,28 +94,40 @@ class Expectation:
 
     def influence(
         self, meter: str, values: Mapping[str, float], mode: Mapping[str, str]
-    ) -> tuple[dict[str, float], set[str]]:
+    ) -> dict[str, float]:
         """Return how far each limit's excess would rise if a meter were believed one unit higher.
 
         A limit that names the meter's quantity follows it directly. Any other follows the
-        parameters that would explain the reading. Also return the limits that rest on this meter:
-        those on its quantity, or on one that is defined from it.
+        parameters that would explain the reading.
         """
         process, tag = self._process, self._process.tags[meter]
         tags, limits = self.slopes(values, mode, list(process.parameters))
-        found, resting = {}, set()
+        found = {}
         if (own := tags.get(meter, np.zeros(1))).any():
             found = {name: float(row @ own / (own @ own)) for name, row in limits.items()}
         with suppress(SolveError, DataError):
             simulation, step = self._settled(values, mode), tag.noise(tag.typical)
             quantity = aliases(simulation.components[meter])[-1]
             raised = {id(quantity): quantity + step * tag.conversion.factor}
-            derived = simulation.structure.defined_from([aliases(tag.component)[-1]])
-            following = {id(simulation.find(var)) for _, var in derived}
             for name, excess in simulation.excess.items():
                 other = rewrite(excess.expr, lambda node: raised.get(id(node)), {})
                 if other is not excess.expr:
                     found[name] = (present_value(other - excess.expr) or 0.0) / step
-                if other is not excess.expr or not following.isdisjoint(map(id, leaves(excess))):
-                    resting.add(name)
-        return {name: slope for name, slope in found.items() if slope}, resting
+        return {name: slope for name, slope in found.items() if slope}
+
+    def resting_on(
+        self, meters: Collection[str], values: Mapping[str, float], mode: Mapping[str, str]
+    ) -> set[str]:
+        """Return the limits on these meters' quantities, or on one that is defined from them."""
+        try:
+            simulation = self._settled(values, mode)
+        except (SolveError, DataError):
+            return set()
+        seen = {id(aliases(simulation.components[name])[-1]) for name in meters}
+        sensed = [aliases(self._process.tags[name].component)[-1] for name in meters]
+        seen |= {id(simulation.find(var)) for _, var in simulation.structure.defined_from(sensed)}
+        return {
+            name
+            for name, excess in simulation.excess.items()
+            if any(id(node) in seen for node in nodes(excess.expr, lambda n: id(n) in seen))
+        }

@@ -106,7 +106,7 @@ class Laboratory:
         std, known = process.tags[name].noise(x), self._last.get(name, [])
         if not known and is_wild(x, model) and abs(x - model) > _GROSS * std:
             # A first result has only the model to go by. One that warns of a limit is heeded.
-            slopes = self._expectation.influence(name, values, sample.mode)[0].values()
+            slopes = self._expectation.influence(name, values, sample.mode).values()
             known = [[model, model]] * any(slope * (x - model) < 0 for slope in slopes)
         for place, (reading, then) in enumerate(known):
             meter = Meter(reading, then, 0.0)

@@ -140,6 +140,11 @@ class Meter:
         inside = bool(expected) and _PLAUSIBLE[0] <= reading / expected <= _PLAUSIBLE[1]
         return inside and not is_sentinel(reading, expected)
 
+    def stalls(self, reading: float, model: float) -> bool:
+        """Whether a reading has stayed much nearer to the last one than the model's value has."""
+        change = abs(reading - self.reading)
+        return change < abs(model - self.model) / 2 and not is_wild(reading, self.reading)
+
     def is_wild(self, reading: float, model: float) -> bool:
         """Whether a reading is more like a fault than like any step in the plant."""
         return is_wild(reading, self.expected(model))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_rto.data.trust.balances import Balances
-from pyomo_rto.data.trust.expectation import Expectation, is_sentinel
+from pyomo_rto.data.trust.expectation import Expectation, is_sentinel, is_wild
 from pyomo_rto.data.trust.meter import CLEAR, Doubt, Meter
 from pyomo_rto.errors import listed
 from pyomo_rto.process import Process
@@ -228,10 +228,21 @@ class MeterWatch:
                 doubt = self._doubt(scene, name, "outvoted", why, influence)
                 together = len(leaps) > 1 and name in sober and not influence
                 doubt.expires = scene.cycle.number + _PARDON if together else None
+            elif meter.stalls(x, model) and not self._is_needed(scene, name, influence):
+                meter.before = meter.before or [meter.reading, meter.model, meter.count]
+                meter.start_afresh()  # it is the model that has leapt, as near a flat optimum
             elif ((scene.steady and not slight) or odd) if influence else odd and gross:
                 self._doubt(scene, name, "leapt", f"{moved}, which nothing confirms", influence)
             else:  # it moves no limit, and may well be true
                 meter.before = [meter.reading, meter.model, meter.count]
+
+    def _is_needed(self, scene: Scene, name: str, influence: Mapping[str, float]) -> bool:
+        """Whether a meter bears on a limit of its own, or on one that has no meter."""
+        others = [other for other in self._believed(scene) if other != name]
+        values = scene.values | dict(scene.estimates)
+        watched = self._expectation.resting_on(others, values, scene.cycle.mode)
+        own = self._expectation.resting_on([name], values, scene.cycle.mode)
+        return any(limit in own or limit not in watched for limit in influence)
 
     def _votes(self, scene: Scene, leaps: dict[str, float]) -> tuple[set[str], set[str]]:
         """Return the leaps that the other meters contradict, and those that they confirm.
@@ -282,8 +293,10 @@ class MeterWatch:
     ) -> dict[str, float]:
         """The limits that such an error would move noticeably, or only the meter's ``own``."""
         scales, values = scene.cycle.optimizer.limit_scales, scene.values | dict(scene.estimates)
-        found, resting = self._expectation.influence(name, values, scene.cycle.mode)
-        found = {k: x for k, x in found.items() if k in resting or not own}
+        found = self._expectation.influence(name, values, scene.cycle.mode)
+        if own:
+            resting = self._expectation.resting_on([name], values, scene.cycle.mode)
+            found = {k: x for k, x in found.items() if k in resting}
         floors = scene.cycle.optimizer.floors
         return {
             k: x for k, x in found.items() if abs(x * error) > 1e-3 * scales[k] and k not in floors
@@ -342,7 +355,8 @@ class MeterWatch:
         if lately or not (scene.steady and scene.can_move):
             return
         influence = self._influence(scene, name, change)
-        if influence and all(slope * change > 0 for slope in influence.values()):
+        emboldens = influence and all(slope * change > 0 for slope in influence.values())
+        if emboldens and self._is_needed(scene, name, influence):
             self._doubt(scene, name, "leapt", "does not seem to answer the moves", influence)
             meter.before = [reading, then, count]
 
@@ -382,6 +396,11 @@ class MeterWatch:
                 meter.doubt = None
             return doubt.expires is not None and number >= doubt.expires
 
+        # A meter that only failed to move can be stuck, and no more. Any clear change refutes that.
+        stalled = abs(doubt.reading - meter.reading) < 4 * noise
+        if stalled and changed and not (meter.guessed or is_wild(x, doubt.reading)):
+            meter.start_afresh()
+            return True
         answer, age = meter.answered(x, model, std), number - doubt.cycle
         plausible = meter.is_plausible(x, model) and not is_sentinel(x, meter.reading)
         lasts = abs(since) <= self._room(scene, name) + abs(model - doubt.model)
