@@ -11,6 +11,7 @@ import numpy as np
 
 Status = highspy.HighsModelStatus
 _OPTIONS = {"output_flag": False, "small_matrix_value": 1e-12}
+_PIVOTS = 5  # for each row and column
 
 
 class Matrix(NamedTuple):
@@ -65,6 +66,9 @@ def add_rows(highs: Any, rows: Matrix) -> None:
 
 def run(highs: Any, deadline: float) -> Any:
     """Solve until ``deadline`` on the performance counter, and return the model's status."""
+    # The simplex method can go round in circles from an old basis. A sound run needs far fewer.
+    pivots = 1000 + _PIVOTS * (highs.getNumRow() + highs.getNumCol())
+    highs.setOptionValue("simplex_iteration_limit", pivots)
     if deadline < math.inf:
         left = max(deadline - time.perf_counter(), 1e-3)
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
