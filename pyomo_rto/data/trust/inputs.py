@@ -153,22 +153,25 @@ class InputWatch:
         """
         for name, known in self._inputs.items():
             size, old = self._process.scale(name), known.offset
-            if name in free or known.stops or known.left_alone:
+            known_gap = known.written is not None and known.unsure is None and name not in free
+            gap = cycle.readings[name] - (known.written or 0.0)
+            if known_gap and abs(gap) < abs(old) / 4:
+                known.offset, known.gaps = 0.0, []
+            elif name in free or known.stops or known.left_alone:
                 known.gaps = []
-            elif known.written is not None and known.unsure is None:
-                gap = cycle.readings[name] - known.written
+            elif known.written is not None and known_gap:
                 known.gaps = [*known.gaps, [known.written, gap]][-_OFFSETS:]
                 setpoints, gaps = np.transpose(known.gaps)
                 usual = float(np.median(gaps))
                 # An input that lags behind a ramp, or that has stuck, has no offset.
                 lags = (np.diff(setpoints) * np.sign(usual) < -abs(usual) / 2).all()
                 steady = gaps.size == _OFFSETS and np.ptp(gaps) < abs(usual) / 2
-                if abs(gap) < abs(old) / 4:
-                    known.offset = 0.0
-                elif steady and not lags and _LEAST * size < abs(usual - old):
+                if steady and not lags and _LEAST * size < abs(usual - old):
                     known.offset = usual if abs(usual) < _NOISIEST * size else old
             if change := known.offset - old:
-                known.believed, known.misses = known.believed - change, []
+                # An offset that has gone may have been the read-back's, and not the input's.
+                known.believed = known.believed - change if known.offset else cycle.readings[name]
+                known.misses = []
                 known.followed = known.followed and [known.followed[0], known.followed[1] - change]
             if known.offset:
                 cycle.readings[name] -= known.offset
