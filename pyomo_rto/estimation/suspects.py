@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_rto.estimation.estimator import DataSet, Estimator, Pairs
 from pyomo_rto.estimation.faults import diagnose, p_value
-from pyomo_rto.estimation.fitting import Fitter
+from pyomo_rto.estimation.fitting import Fitter, on_bounds
 from pyomo_rto.estimation.statistics import Statistics, Suspect
 
 _STILL = 0.02  # of an input's range or a disturbance's size
@@ -51,6 +51,9 @@ class Elimination:
         if self._faulty:
             same = len(self._faulty) == len(found.dropped)
             fit = found.fit if same else fitter([Suspect(tag) for tag in self._faulty])
+            # Any model fits the rest if nothing is left to check it, so that proves nothing.
+            if self._credit <= 0 and fit.dof <= len(on_bounds(fit)):
+                fit, self._faulty = found.first, []
         fits = p_value(fit) >= self.alpha
         self._credit = min(self._credit + 1, _MOST) if fits else max(self._credit - 3, _LEAST)
         return fit, self._faulty

@@ -335,3 +335,15 @@ def test_an_old_or_repeated_frame_is_held(starts, held):
     history = rto.Loop(kilns.process(), plant, screen=rto.SteadyState(tags=[])).run(len(starts))
     assert [r.cycle for r in history if not r.setpoints] == held
     assert {history[i].code for i in held} == {"old_samples"}
+
+
+@pytest.mark.parametrize("seed", [2, 12])
+def test_a_wrong_model_cannot_accuse_all_the_meters_that_would_check_it(seed):
+    """Before the first result comes, four meters check two rates. Any two of them would fit."""
+    assert instruments.earnings("two-step", seed, 3, False, 36) == pytest.approx(75.82, rel=0.03)
+
+
+def test_an_offset_that_was_the_read_backs_own_goes_with_it():
+    fault = instruments.Fault("read-back", "wrong", "feed[a]", 3, 15)
+    outcome = instruments.trial("kilns", "two-step", fault, 1)
+    assert outcome.long_steps == 0 and outcome.excess < 0.05
