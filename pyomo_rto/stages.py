@@ -135,6 +135,8 @@ class Cycle:
         The term of each disjunction that the plant is in.
     values
         What the model is given: the disturbances, and after adaptation the estimates as well.
+    given
+        The tags among ``values`` that ``Loop.set_values`` has set.
     bounds
         Where each input may be set now. An input in manual has its present value on both sides.
     request
@@ -211,6 +213,7 @@ class Cycle:
     judged: bool = False
     expected: Solution | None = None
     written: dict[str, float] = field(default_factory=dict)
+    given: set[str] = field(default_factory=set)
     appraiser: Callable[[Request | None], Appraisal] | None = field(default=None, repr=False)
 
     @property

@@ -62,6 +62,7 @@ class Intake:
             raise
         self._keep(cycle)
         cycle.values = {name: cycle.readings[name] for name in process.disturbances} | dict(values)
+        cycle.given = set(values)
 
         # A faulty meter may point to the wrong mode, and the meters are judged within a mode.
         estimates: dict[str, float] = {}

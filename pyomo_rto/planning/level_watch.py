@@ -27,6 +27,8 @@ class LevelWatch:
         Why the reading is not believed, and for how many cycles that has been so.
     reading, step
         The last reading, and its change from the one before.
+    surplus
+        How much further than the flows the level went in the last cycle, if that was believed.
     rest, due
         Where the reading came to rest, and how far the flows should have moved it since.
     """
@@ -38,6 +40,7 @@ class LevelWatch:
     due: float = 0.0
     doubt: str = ""
     blind: int = 0
+    surplus: float = 0.0
 
     @classmethod
     def at(cls, level: float) -> LevelWatch:
@@ -47,6 +50,7 @@ class LevelWatch:
     def reckon(self, change: float, doubt: str) -> None:
         """Go by the flows alone for one cycle."""
         self.level, self.doubt, self.blind = self.level + change, doubt, self.blind + 1
+        self.surplus = 0.0
 
     def miss(self, change: float) -> None:
         """Pass a cycle that has no reading. That casts no doubt on the next one."""
@@ -64,7 +68,9 @@ class LevelWatch:
         band = max(_DEVIATIONS * std, _STILL * span)
         room = max(reach, error, band)
         step, moved = x - self.reading, abs(x - self.rest) > band
-        near = abs(x - self.level - change) <= room + error * self.blind**0.5
+        # A leak that has been believed may go on.
+        miss = x - self.level - change
+        near = min(abs(miss), abs(miss - self.surplus)) <= room + error * self.blind**0.5
         # A leak takes a level further than the flows can, but it does so again in the next cycle.
         possible = abs(step - change) <= room or (step * self.step > 0 and abs(step) > band)
         if moved:
@@ -84,3 +90,4 @@ class LevelWatch:
             self.reckon(self.due, f"is stuck at {x:.4g}, although the flows should move it")
         else:
             self.level, self.doubt, self.blind = x, "", 0
+            self.surplus = step - change if possible and abs(step - change) > room else 0.0

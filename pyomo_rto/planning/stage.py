@@ -70,10 +70,7 @@ class LookAhead:
         self._fetched: tuple[Cycle, tuple[Mapping[str, Steps], str]] | None = None
         self._margins_before: Mapping[str, float] = {}
         self._watches: dict[str, LevelWatch] = {}
-        # Of this cycle: the levels as read, the readings after the screens, and the levels given.
-        self._read: dict[str, float] = {}
-        self._screened: dict[str, float] = {}
-        self._told: set[str] = set()
+        self._read: dict[str, float] = {}  # this cycle's levels, as they were read
 
     def setup(self, optimizer: Optimizer) -> None:
         """Put the prices of the linked quantities on the loop's problem."""
@@ -83,9 +80,7 @@ class LookAhead:
         """Return the request for the first period of a plan, or else for a single period."""
         self._cycle, process, solver = cycle, self.process, self.solver
         now, usual = self._time(cycle), self._cycle_length(cycle)
-        # A level that differs from what the screens left comes from Loop.set_values.
-        self._told = {k for k in process.inventories if cycle.values[k] != self._screened.get(k)}
-        read = {name: x for name, x in self._read.items() if name not in self._told}
+        read = {name: x for name, x in self._read.items() if name not in cycle.given}
         request = request.replace(values={**request.values, **read})
         # Bounds that other stages have set for this move do not hold for later ones.
         lasting = request.replace(bounds=cycle.bounds)
@@ -151,7 +146,6 @@ class LookAhead:
             leap = abs(self._read.get(name, math.inf) - watch.level)
             if watch.doubt or leap > 2 * self._ledger.account(name).range * hours:
                 cycle.readings[name] = watch.level
-        self._screened = dict(cycle.readings)
 
     def _from_forecast(self, cycle: Cycle) -> None:
         absent = [k for k in forecastable(self.process) if k not in cycle.readings]
@@ -279,7 +273,7 @@ class LookAhead:
     ) -> None:
         """Judge a level's reading, and learn from it. ``rate`` is the model's since last time."""
         process, watch = self.process, self._watches.get(name)
-        if watch is None or name in self._told:
+        if watch is None or name in cycle.given:
             self._watches[name] = LevelWatch.at(x)
             return
         usual, account = self._cycle_length(cycle), self._ledger.account(name)

@@ -106,6 +106,16 @@ def test_a_level_that_the_engineer_gives_is_believed():
     assert record.readings["tank"] == 77 and not record.bad
 
 
+def test_a_level_that_a_stage_has_touched_is_not_taken_for_the_engineers():
+    class Rounding(rto.TwoStep):
+        def adapt(self, cycle):
+            cycle.values["tank"] += 1e-9
+            return super().adapt(cycle)
+
+    loop = loop_on(Tank(lambda plant, cycle, level: 0.0), adaptation=Rounding())
+    assert "has leapt" in loop.run(5)[-1].bad["tank"]
+
+
 def test_the_forecast_stands_in_for_a_bad_reading():
     loop = loop_on(plant := Tank())
     loop.run(6)
