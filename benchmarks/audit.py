@@ -155,11 +155,11 @@ def _delay(code: str, seed: int) -> float:
     """The cycles from a cause to its alarm."""
     onset = 0 if code == "gains" else 25
     # The harmed reactor starts at its true optimum, so any gain that the model predicts is false.
-    process, plant, options = (harmed_reactor if code == "gains" else furnace)(seed, 130)
+    process, plant, options = (harmed_reactor if code == "gains" else furnace)(seed, 180)
     if code == "bound":
         process = rto.Process(**_with_bound(process))
     loop = rto.Loop(process, _Faulty(plant, onset, code), **options)
-    for cycle in range(onset + 100):
+    for cycle in range(onset + 150):
         if any(alarm.code == code for alarm in loop.step().alarms):
             return cycle - onset + 1
     return math.inf
