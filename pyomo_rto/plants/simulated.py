@@ -87,7 +87,7 @@ class SimulatedPlant:
         elif schedule is not None and not callable(schedule):
             raise ModelError(f"{_SCHEDULE}.")
         self._schedule = schedule
-        self.period = None if period is None else duration("period", period)
+        self._period = None if period is None else duration("period", period)
         self._intervals = _intervals(process, laboratory or {})
         self._results: dict[str, list[list[float]]] = {}  # by tag: [cycle when it is due, value]
         self.operation: list[Solution] = []
@@ -120,7 +120,7 @@ class SimulatedPlant:
 
     def _result(self, name: str, cycle: int, reading: float) -> float:
         """Take a sample if one is due, and return the laboratory's latest result."""
-        period = self.period or self.process.time_unit
+        period = self._period or self.process.time_unit
         # A reading stands for the period before it, so a part of a period adds no cycle.
         wait = int((self.process.tags[name].delay or 0.0) / period + 1e-9)
         queue = self._results.setdefault(name, [[cycle, reading]])  # the plant began at rest
@@ -137,13 +137,13 @@ class SimulatedPlant:
         if self._rates is None or self._rates[0] is not simulation:
             rates = [simulation.find(inventory.rate) for inventory in process.inventories.values()]
             self._rates = simulation, simulation.backend.evaluator(rates)
-        hours = (self.period or process.time_unit) / process.time_unit
+        hours = (self._period or process.time_unit) / process.time_unit
         for name, rate in zip(process.inventories, self._rates[1].values().tolist(), strict=True):
             self.values[name] = self.operation[-1].disturbances[name] + hours * rate
 
     def set_period(self, seconds: float) -> None:
         """Take the loop's period, unless this plant has its own."""
-        self.period = self.period or seconds
+        self._period = self._period or seconds
         for name, tag in self.process.measurements.items():
             if tag.delay and name not in self._intervals:
                 logger.warning(
