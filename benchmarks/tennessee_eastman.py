@@ -2,7 +2,7 @@
 
 A run is 300 hours, in cycles of four. The end is its last 48 hours. A disturbance begins at hour
 100. Under the drift, a run is scored from then on, beside Ricker's setpoints with the same seed.
-The defaults were chosen on seed 0, and this benchmark uses the seeds 1 to 3.
+The defaults were chosen on the seeds 0 to 3, and this benchmark uses 4 to 6.
 """
 
 from __future__ import annotations
@@ -94,7 +94,7 @@ def run(quick: bool) -> Result:
     """Run six schemes on three seeds or, if ``quick``, the first 40 hours of one."""
     if find_spec("tep_studio") is None:
         return Result([Finding("cost at the end", None, note="needs the extra 'tep'")])
-    seeds = (1,) if quick else (1, 2, 3)
+    seeds = (4,) if quick else (4, 5, 6)
     runs = {"default loop": [operate(seed, cycles=10 if quick else _CYCLES) for seed in seeds]}
     hours = [_hours_to(each, 120) for each in runs["default loop"]]
     findings = [_worst("hours to a day's mean under 120 $/h", hours, "h", 40)]

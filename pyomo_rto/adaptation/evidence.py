@@ -113,13 +113,16 @@ class Evidence:
         forms = self._residuals(rows, np.array([estimates[k] for k in self._memory.parameters]))
         expected = np.maximum(_MISMATCH * reach / noise, 3.0) / np.sqrt(n)
         fits = _Fits(layout, forms / noise, expected, least)
-        step = fits.step()
+        # A model errs most over the first move. That is no step, unless there was long enough for one.
+        late = layout.ages.size > 1 and layout.ages[0] - layout.ages[1] > _UNDECIDED
+        step = fits.step(1 if late else 2)
         if step is not None:
             eras = layout.eras + (np.arange(layout.eras.size) < step)
             fits = _Fits(replace(layout, eras=eras), forms / noise, expected, least)
             if step == len(self._points) - _UNDECIDED:  # it has stood the test of the next points
                 self._memory.mark_step(self._points[step])
-        wrong = bool(rows) and fits.odds_of_wrong() > (-_WRONG if wrong else _WRONG)
+        if not late or layout.ages.size > 2:  # or it takes a third point to tell which
+            wrong = bool(rows) and fits.odds_of_wrong() > (-_WRONG if wrong else _WRONG)
         surfaces = fits.surfaces(wrong)
         bias, variance = np.full((2, len(rows)), np.nan)
         slope = np.zeros((len(rows), n))
@@ -206,9 +209,9 @@ class _Fits:
             odds += float(_together(wrong - right))
         return odds
 
-    def step(self) -> int | None:
-        """Return the recent point just before which the plant stepped, if it plainly did."""
-        starts = np.arange(max(self._count - _UNDECIDED, 2), self._count)
+    def step(self, first: int) -> int | None:
+        """Return the recent point, from ``first`` on, before which the plant plainly stepped."""
+        starts = np.arange(max(self._count - _UNDECIDED, first), self._count)
         odds = np.zeros(starts.size)
         for rows, _, fit in self._groups:
             places = np.searchsorted(rows, starts)

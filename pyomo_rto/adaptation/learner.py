@@ -170,7 +170,7 @@ class Learner:
         least = 0.0 if cycle.samples is None else 1.0
         mismatch = evidence.mismatch(rows, estimates, self._found.wrong, least)
         if not steady:
-            memory.points = kept
+            memory.points, mismatch = kept, replace(mismatch, wrong=self._found.wrong)
         # A gate tests each cycle's own estimates, whose errors it takes to be independent.
         averaged = steady and (mismatch.wrong or not cycle.judged)
         if not averaged:
@@ -296,7 +296,8 @@ class Learner:
                 margin = min(errors.mean + _TENTH * errors.std - _BEYOND * std, _WIDEST * scale)
                 if margin > 0:
                     margins[name] = cycle.report[f"margin.{name}"] = margin
-        request = self._region.restrict(cycle, request)
+        unchecked = self._found.wrong and self._sloped and cycle.steadiness < 1
+        request = self._region.restrict(cycle, request, unchecked=unchecked)
         return request.tightened(margins) if margins else request
 
     def recorded(self, record: Any) -> None:

@@ -16,6 +16,7 @@ _CLEAR = 2.5  # standard deviations by which a prediction must fail
 _ROUND_OFF = 1e-5  # of how far the inputs move a limit
 _SMALLEST = 0.002  # of the inputs' ranges
 _AFTER_A_STEP = 0.2  # the least radius after a step in the plant, which says nothing of the model
+_UNCHECKED = 10  # unsteady cycles for which the box stays where it is
 
 
 class Influence(NamedTuple):
@@ -35,6 +36,9 @@ class TrustRegion:
     A drift makes every move seem to fail. So a move that the box kept from regaining a limit, and
     that has not overshot it, never fails. It was too short if another like it would not do either.
 
+    An unsteady plant cannot refute a slope, and each further move would keep it unsteady. So the
+    box stays where it is for a while, unless it keeps the plant from regaining a limit.
+
     Attributes
     ----------
     radius : float
@@ -44,6 +48,8 @@ class TrustRegion:
     def __init__(self) -> None:
         self.radius = math.inf
         self._inputs: dict[str, float] = {}
+        self._center: dict[str, float] = {}
+        self._waited = 0
         self._prices: dict[str, float] = {}
         # The limits that the last optimum broke, each with the plant's excess then, and its margin.
         self._unreached: dict[str, list[float]] = {}
@@ -94,16 +100,21 @@ class TrustRegion:
         """Take back the last review, from the radius ``before``: the plant itself has changed."""
         self.radius = max(before, _AFTER_A_STEP)
 
-    def restrict(self, cycle: Cycle, request: Request) -> Request:
-        """Return the request with this region."""
+    def restrict(self, cycle: Cycle, request: Request, *, unchecked: bool = False) -> Request:
+        """Return the request with this region. ``unchecked`` slopes await a steady plant."""
         self._inputs, self._cycle = cycle.inputs, cycle
-        if self.radius == math.inf:
+        if unchecked and self._center and self._waited < _UNCHECKED and not self._unreached:
+            self._waited += 1
+        else:
+            self._center, self._waited = cycle.inputs, 0
+        radius = min(self.radius, _AFTER_A_STEP) if unchecked else self.radius
+        if radius == math.inf:
             return request
-        cycle.report["trust_region"] = self.radius
+        cycle.report["trust_region"] = radius
         tags, region = cycle.process.inputs, {}
-        for name, x in self._inputs.items():
+        for name, x in self._center.items():
             if not tags[name].discrete:
-                size = self.radius * cycle.process.scale(name)
+                size = radius * cycle.process.scale(name)
                 region[name] = (x - size, x + size)
         return request.trusting(region)
 
@@ -123,11 +134,12 @@ class TrustRegion:
         """Return the radius, and what the next review needs."""
         radius = None if self.radius == math.inf else self.radius
         last = {"inputs": self._inputs, "prices": self._prices, "unreached": self._unreached}
-        return {"radius": radius, **last}
+        return {"radius": radius, "center": self._center, "waited": self._waited, **last}
 
     def set_state(self, state: Mapping[str, Any] | None) -> None:
         """Take up a state that ``get_state`` returned, or start afresh."""
         state = state or TrustRegion().get_state()
         self.radius = state["radius"] or math.inf
         self._inputs, self._prices = dict(state["inputs"]), dict(state["prices"])
+        self._center, self._waited = dict(state.get("center", {})), state.get("waited", 0)
         self._unreached, self._cycle = dict(state.get("unreached", {})), None

@@ -25,9 +25,11 @@ def cooled(response, *, curved=0.0):
     return m
 
 
-def process(m, **roles):
+def process(m, max_step=None, **roles):
     meters = {name: rto.Measurement(m.component(name), std=0.2) for name in ("duty", "revenue")}
-    return rto.Process(m, inputs={"rate": m.rate}, measurements=meters, **roles)
+    return rto.Process(
+        m, inputs={"rate": rto.Input(m.rate, max_step=max_step)}, measurements=meters, **roles
+    )
 
 
 def fouled(response, schedule):
@@ -107,6 +109,36 @@ def test_a_plant_that_never_rests_is_optimised_after_the_longest_wait(adaptation
     history = rto.Loop(process(cooled(3.0)), plant, adaptation=adaptation()).run(70)
     assert [record.code for record in history].count("unsteady") == waits
     assert plant.rate == approx(30 + 130 / 3, abs=1.5)
+
+
+class Upset(Swinging):
+    """It swings in the cycles ``during``, and from the first of them its duty is ``step`` lower."""
+
+    def __init__(self, during, *, step=0.0, start=30.0, curved=0.0):
+        super().__init__()
+        self.during, self.step, self.rate, self.curved = during, step, start, curved
+
+    def read(self):
+        cycle, frame = self.time // 30, super().read()
+        if cycle not in self.during:
+            frame["duty"] -= 4 * np.sin(frame.index / 7)
+        frame["duty"] -= self.step * (cycle >= self.during[0])
+        frame["revenue"] -= self.curved * self.rate**2
+        return frame
+
+
+def test_a_step_during_a_long_upset_is_not_taken_for_a_slope():
+    plant = Upset(range(1, 12), step=30.0)
+    frame = rto.Loop(process(cooled(3.0), max_step=0.2), plant).run(18).to_frame()
+    assert set(frame["structure"].dropna()) == {"right"}
+
+
+def test_slopes_that_cannot_be_checked_do_not_carry_the_plant_away():
+    plant = Upset(range(2, 99), start=5.0, curved=0.08)
+    frame = rto.Loop(process(cooled(3.0), max_step=8.0), plant).run(14).to_frame()
+    assert frame["structure"].iloc[-1] == "wrong"
+    last_steady, box = frame["rate"][1], 100 * frame["trust_region"][1]
+    assert frame["rate"].max() == approx(last_steady + box)
 
 
 @pytest.mark.parametrize(("settling_time", "length"), [(None, 1), (600, 6)])
