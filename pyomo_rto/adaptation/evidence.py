@@ -113,7 +113,7 @@ class Evidence:
         forms = self._residuals(rows, np.array([estimates[k] for k in self._memory.parameters]))
         expected = np.maximum(_MISMATCH * reach / noise, 3.0) / np.sqrt(n)
         fits = _Fits(layout, forms / noise, expected, least)
-        # A model errs most over the first move. That is no step, unless there was long enough for one.
+        # A model errs most over the first move. That is no step, unless there was time for one.
         late = layout.ages.size > 1 and layout.ages[0] - layout.ages[1] > _UNDECIDED
         step = fits.step(1 if late else 2)
         if step is not None:

@@ -141,6 +141,10 @@ def _step(
         return wanted, slowest, cycle.optimum
     if not optimizer.problem.constrained:
         return wanted, slowest, None
+    # Beyond its trust region the model is no guide to where the limits and their margins are kept.
+    for u, (low, high) in request.region.items():
+        ends = (low, high, wanted[u], now[u], cycle.optimum.inputs[u] if cycle.optimum else now[u])
+        box = box | {u: (max(box[u][0], min(ends)), min(box[u][1], max(ends)))}
     request = request.nearest(wanted, box)
     safe = optimizer.solve(request)
     if optimizer.distance(safe.inputs, wanted) > 10 * TOLERANCE:

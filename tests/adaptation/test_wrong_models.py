@@ -171,6 +171,10 @@ def test_a_sound_plant_that_rings_has_no_meter_accused_and_no_input_thrown_acros
     assert frame[list(start)].diff().abs().max().max() < 0.3
 
 
+def test_the_guard_does_not_seek_a_margin_far_beyond_the_trust_region():
+    assert transient.final_miss("reactor train", 5) < 10  # or the inputs fly from end to end
+
+
 def test_transients_end_on_both_limits_of_a_plant_with_a_dead_time():
     assert transient.final_miss("evaporator", 0) < 1
 
