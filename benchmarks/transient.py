@@ -244,7 +244,7 @@ def run(quick: bool) -> Result:
         runs = [profits(name, starts[i % 8], noise=1, seed=100 + i) for i in range(count)]
         times = [convergence_time(*outcome) for outcome in runs]
         result.findings.append(_timing(f"{name}, noisy", times, Method(method.stage), False))
-        if name == "TransientGradients":
+        if name.startswith("TransientGradients") and "told" not in name:
             good = float(100 * np.isfinite(times).mean())
             label = f"{name}, noisy: runs that converge"
             result.findings.append(Finding(label, good, "%", target=">= 95", met=good >= 95))

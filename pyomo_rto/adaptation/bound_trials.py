@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_rto.adaptation.gradients import LocalFit
 from pyomo_rto.stages import Cycle
 
-_DEPTH = 0.15  # of the input's range
+_SHALLOWEST, _DEEPEST = 0.03, 0.15  # of the input's range
 _ON_BOUND = 0.02
 _SHOWN = 4.0  # standard deviations of the slope. A bound with a higher price is the plant's own.
 _SETTLING = 6  # turns of an estimator that does not wait for the plant, in one settling time
@@ -27,12 +27,20 @@ class BoundTrials:
 
     def __init__(self) -> None:
         self._due: dict[str, list[float]] = {}  # by bound: the turn of its next trial, and the rest
-        self._trial: list[Any] | None = None  # the bound, and the turn at which the trial ends
+        self._trial: list[Any] | None = None  # the bound, the turn at which it ends, and its depth
 
     def apply(
-        self, cycle: Cycle, fit: LocalFit, on_cost: np.ndarray, setpoints: dict[str, float]
+        self,
+        cycle: Cycle,
+        fit: LocalFit,
+        on_cost: np.ndarray,
+        noise: float,
+        setpoints: dict[str, float],
     ) -> dict[str, float]:
-        """Return the setpoints, with one input off its bound while a trial is under way."""
+        """Return the setpoints, with one input off its bound while a trial is under way.
+
+        It goes only so deep that the trial's predicted loss stands out of the cost's ``noise``.
+        """
         turn, length = (cycle.number, 1) if fit.turn is None else (fit.turn, _SETTLING)
         if self._trial is not None and turn >= self._trial[1]:
             self._trial = None
@@ -44,18 +52,23 @@ class BoundTrials:
         if self._trial is None and ready:
             name = min(ready, key=doubtful.__getitem__)
             rest = self._due[name][1]
-            self._trial, self._due[name] = [name, turn + length], [turn + rest, 2 * rest]
+            share = min(
+                max(_SHOWN * noise / length**0.5 / doubtful[name][1], _SHALLOWEST), _DEEPEST
+            )
+            self._trial, self._due[name] = [name, turn + length, share], [turn + rest, 2 * rest]
         if self._trial is None or (fit.stale is not None and fit.stale.any()):
             return setpoints
         name, _, side = self._trial[0].rpartition(".")
         (low, high), x = cycle.bounds[name], setpoints[name]
-        depth = min(_DEPTH * cycle.process.scale(name), high - low)
+        depth = min(self._trial[2] * cycle.process.scale(name), high - low)
         cycle.notes.append(f"'{name}' is tried off its {side} bound")
         return setpoints | {name: max(x, low + depth) if side == "lower" else min(x, high - depth)}
 
     @staticmethod
-    def _doubtful(cycle: Cycle, fit: LocalFit, on_cost: np.ndarray) -> dict[str, float]:
-        """Return each bound that holds an input back on weak evidence, with its price in std."""
+    def _doubtful(
+        cycle: Cycle, fit: LocalFit, on_cost: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        """Return the bounds that hold on weak evidence, with their prices in std and as such."""
         if fit.covariance is None or cycle.optimum is None:
             return {}
         stds = np.sqrt(on_cost**2 @ abs(fit.covariance.diagonal(axis1=1, axis2=2)[:, 1:]))
@@ -67,7 +80,7 @@ class BoundTrials:
             for bound, place in ((f"{name}.lower", low), (f"{name}.upper", high)):
                 price = abs(prices.get(bound, np.inf)) * size
                 if abs(x - place) < _ON_BOUND * size and 0 < price < _SHOWN * std:
-                    found[bound] = price / std
+                    found[bound] = price / std, price
         return found
 
     def get_state(self) -> dict[str, Any]:

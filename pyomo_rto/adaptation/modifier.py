@@ -349,9 +349,9 @@ class ModifierAdaptation:
         self._on_cost = on_cost.tolist()
         excitation = Excitation(cycle, fit, self._steering, on_limits, on_cost)
         turn = cycle.number if fit.turn is None else fit.turn
-        negligible = fit.enough * float(np.linalg.norm(on_cost * self._noise))
-        setpoints = self._trials.apply(cycle, fit, on_cost, setpoints)
-        return excitation.apply(setpoints, turn, negligible)
+        noise = float(np.linalg.norm(on_cost * self._noise))
+        setpoints = self._trials.apply(cycle, fit, on_cost, noise, setpoints)
+        return excitation.apply(setpoints, turn, fit.enough * noise)
 
     def _influence(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of the limits' excesses, and of the Lagrangian, in each output's bias."""

@@ -64,3 +64,7 @@ def test_the_report_draws_a_result_where_its_sample_was_taken():
 def test_a_laboratory_that_is_declared_wrongly(laboratory, words):
     with pytest.raises(rto.ModelError, match=words):
         rto.SimulatedPlant(process(), laboratory=laboratory)
+
+
+def test_a_program_that_asks_a_steady_plant_for_its_period_gets_its_own_default():
+    assert getattr(rto.SimulatedPlant(process()), "period", 600) == 600
