@@ -107,9 +107,13 @@ print(json.dumps([seconds(sys.argv[1], *map(int, sys.argv[2:])), peak() - idle, 
 
 
 def _measured(stages: str, size: tuple[int, ...]) -> list[float]:
-    """Return the seconds, the megabytes beyond those of the libraries, and all the megabytes."""
+    """Return the seconds, the megabytes beyond those of the libraries, and all the megabytes.
+
+    They are NaN if the run fails, as when it is out of memory.
+    """
     command = [sys.executable, "-c", _RUN, stages, *map(str, size)]
-    return list(json.loads(subprocess.run(command, capture_output=True, check=True).stdout))
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=False)
+    return [np.nan] * 3 if done.returncode else list(json.loads(done.stdout))
 
 
 def run(quick: bool) -> Result:

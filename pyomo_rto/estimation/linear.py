@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.sparse.linalg import splu
 
 _RANK = 1e-9
@@ -114,6 +115,9 @@ def _independent(matrix: Any) -> np.ndarray | None:
         with suppress(RuntimeError):
             return _bordered(matrix)
         return None
+    if n > _LARGE:
+        with suppress(RuntimeError, ValueError):
+            return _matched(matrix)
     factors, swaps, _ = lapack.dgetrf(_dense(matrix).T)
     if not abs(factors.diagonal()).min() > 1e-7:
         return None
@@ -160,6 +164,24 @@ def _bordered(matrix: Any) -> np.ndarray:
     if abs(matrix @ null).max() > 1e-11:
         raise RuntimeError("singular")
     return np.asarray(null / abs(null).max(axis=0))
+
+
+def _matched(matrix: Any) -> np.ndarray:
+    """Give each row a variable with a large entry, and solve for those in terms of the others.
+
+    It stays sparse however many directions there are, where a border would be dense.
+    """
+    costs = sparse.csr_matrix(matrix, copy=True)
+    costs.eliminate_zeros()
+    costs.data = 1 + np.round(-np.log2(abs(costs.data)))  # the rows' largest entries are 1
+    costs.indices, costs.indptr = costs.indices.astype(np.int32), costs.indptr.astype(np.int32)
+    chosen = min_weight_full_bipartite_matching(costs)[1]
+    free, columns = np.setdiff1d(np.arange(matrix.shape[1]), chosen), sparse.csc_array(matrix)
+    factors = splu(columns[:, chosen])
+    basic = factors.solve(columns[:, free].toarray())
+    if abs(factors.U.diagonal()).min() < 1e-7 or not abs(basic).max() < 1 / _WELL_POSED:
+        raise RuntimeError("singular")
+    return _basis(basic, np.append(chosen, free))
 
 
 def resolve(
