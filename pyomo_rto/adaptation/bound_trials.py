@@ -39,7 +39,7 @@ class BoundTrials:
     ) -> dict[str, float]:
         """Return the setpoints, with one input off its bound while a trial is under way.
 
-        It goes only so deep that the trial's predicted loss stands out of the cost's ``noise``.
+        The step is just large enough for its predicted loss to show above the cost's ``noise``.
         """
         turn, length = (cycle.number, 1) if fit.turn is None else (fit.turn, _SETTLING)
         if self._trial is not None and turn >= self._trial[1]:
@@ -68,7 +68,10 @@ class BoundTrials:
     def _doubtful(
         cycle: Cycle, fit: LocalFit, on_cost: np.ndarray
     ) -> dict[str, tuple[float, float]]:
-        """Return the bounds that hold on weak evidence, with their prices in std and as such."""
+        """Return each bound that holds an input back on weak evidence, with its shadow price.
+
+        The price comes twice: in standard deviations, and as the cost of the input's whole range.
+        """
         if fit.covariance is None or cycle.optimum is None:
             return {}
         stds = np.sqrt(on_cost**2 @ abs(fit.covariance.diagonal(axis1=1, axis2=2)[:, 1:]))

@@ -113,7 +113,8 @@ class Evidence:
         forms = self._residuals(rows, np.array([estimates[k] for k in self._memory.parameters]))
         expected = np.maximum(_MISMATCH * reach / noise, 3.0) / np.sqrt(n)
         fits = _Fits(layout, forms / noise, expected, least)
-        # A model errs most over the first move. That is no step, unless there was time for one.
+        # A change between the first two points is put down to the model. If they are far apart in
+        # time, the plant may have stepped instead, and it takes a third point to tell.
         late = layout.ages.size > 1 and layout.ages[0] - layout.ages[1] > _UNDECIDED
         step = fits.step(1 if late else 2)
         if step is not None:
@@ -121,7 +122,7 @@ class Evidence:
             fits = _Fits(replace(layout, eras=eras), forms / noise, expected, least)
             if step == len(self._points) - _UNDECIDED:  # it has stood the test of the next points
                 self._memory.mark_step(self._points[step])
-        if not late or layout.ages.size > 2:  # or it takes a third point to tell which
+        if not late or layout.ages.size > 2:
             wrong = bool(rows) and fits.odds_of_wrong() > (-_WRONG if wrong else _WRONG)
         surfaces = fits.surfaces(wrong)
         bias, variance = np.full((2, len(rows)), np.nan)

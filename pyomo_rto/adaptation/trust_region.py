@@ -101,7 +101,10 @@ class TrustRegion:
         self.radius = max(before, _AFTER_A_STEP)
 
     def restrict(self, cycle: Cycle, request: Request, *, unchecked: bool = False) -> Request:
-        """Return the request with this region. ``unchecked`` slopes await a steady plant."""
+        """Return the request with this region.
+
+        ``unchecked`` says that corrected slopes are in use while the plant is unsteady.
+        """
         self._inputs, self._cycle = cycle.inputs, cycle
         if unchecked and self._center and self._waited < _UNCHECKED and not self._unreached:
             self._waited += 1

@@ -142,9 +142,9 @@ def _step(
     if not optimizer.problem.constrained:
         return wanted, slowest, None
     # Beyond its trust region the model is no guide to where the limits and their margins are kept.
-    for u, (low, high) in request.region.items():
-        ends = (low, high, wanted[u], now[u], cycle.optimum.inputs[u] if cycle.optimum else now[u])
-        box = box | {u: (max(box[u][0], min(ends)), min(box[u][1], max(ends)))}
+    best = cycle.optimum.inputs if cycle.optimum else now
+    spans = {u: (*region, wanted[u], now[u], best[u]) for u, region in request.region.items()}
+    box = box | {u: narrowed(box[u], (min(span), max(span))) for u, span in spans.items()}
     request = request.nearest(wanted, box)
     safe = optimizer.solve(request)
     if optimizer.distance(safe.inputs, wanted) > 10 * TOLERANCE:
