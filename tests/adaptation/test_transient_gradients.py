@@ -84,9 +84,9 @@ def test_every_start_reaches_the_reactors_optimum_in_time(method, median):
 
 
 def test_a_dynamic_model_does_not_make_the_fit_sure_too_soon():
-    method, runs = "TransientGradients, dynamic model", enumerate(2 * williams_otto.STARTS, 2000)
+    method, runs = "TransientGradients, dynamic model", enumerate(10 * williams_otto.STARTS, 2000)
     times = [convergence_time(*profits(method, x, noise=1, seed=n, share=0.5)) for n, x in runs]
-    assert np.isfinite(times).sum() >= 15  # the benchmark holds 80 runs to 95%
+    assert np.isfinite(times).mean() >= 0.95
 
 
 @pytest.mark.parametrize("name", ["constrained reactor", "chemostat", "reactor train"])

@@ -1,3 +1,5 @@
+import re
+
 import flowsheets as test_flowsheets
 import pyomo.environ as pyo
 import pytest
@@ -20,7 +22,11 @@ def test_hda_follows_a_drop_in_conversion_through_opc_ua(tmp_path):
     history, process = closed_loop(tmp_path, 17), flowsheets.hda()
     assert history[9].estimates["conversion"] == approx(0.75, abs=2e-3)
     # The other meters only just confirm the fall, so it may be in doubt for a cycle.
-    assert history[10].readings.get("product", 0) < 0.135
+    if leap := re.search(r"'product' has leapt from \S+ to ([\d.]+)", history[10].reason):
+        assert float(leap[1]) < 0.135
+    else:
+        assert history[10].readings["product"] < 0.135
+        assert "the limit 'product' is violated" in history[10].reason
     assert history[10].status == "moved"
     assert history[10].estimates["conversion"] < 0.742
     assert "product" in history[12].readings
@@ -31,7 +37,6 @@ def test_hda_follows_a_drop_in_conversion_through_opc_ua(tmp_path):
     assert state.outputs["product"] > 0.15 - 3 * 5e-4
     assert all(record.confirmed for record in history if record.status == "moved")
     assert "is significant; the move is moderated" in history[1].reason
-    assert "'product'" in history[10].reason
 
 
 @pytest.mark.xdist_group("column")
